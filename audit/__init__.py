@@ -1,0 +1,1 @@
+"""Policy, the record of a release, the numbered rules and the privacy officer's report."""

@@ -1,0 +1,195 @@
+"""The plan: everything that sites would otherwise have to guess, fixed before anyone reads data."""
+
+import math
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+PLAN_FORMAT = 1
+MAX_CAUSES = 20
+MAX_COVARIATES = 100
+MAX_LEVELS = 300  # over all covariates together; a numeric covariate counts as two
+MAX_REPORT_TIMES = 64
+MAX_TICKS = 100_000
+PATIENTS_PER_TIME_POINT = 10
+
+Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+Method = Literal["aggregate", "relay", "relay-as-published"]
+DAYS_IN: dict[Unit, float] = {
+    "seconds": 1 / 86400,
+    "minutes": 1 / 1440,
+    "hours": 1 / 24,
+    "days": 1,
+    "weeks": 7,
+    "months": 365.25 / 12,
+    "years": 365.25,
+}
+
+
+def fold(code: str) -> str:
+    """The form in which names and codes are compared: spacing and letter case aside, and 1.0 the same as 1."""
+    text = " ".join(code.split()).casefold()
+    whole, point, zeros = text.replace(",", ".").partition(".")
+    return whole if point and whole.lstrip("-").isdigit() and zeros in ("0", "00") else text
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) else value
+
+
+def _printable(text: str) -> str:
+    if not text.strip() or not "".join(text.split(" ")).replace("\xa0", "").isprintable():
+        raise ValueError("must be visible text on one line")
+    return text
+
+
+def _refuse_repeats(what: str, names: Iterable[str]) -> None:
+    seen = set()
+    for name in names:
+        if fold(name) in seen:
+            raise ValueError(f"the {what} {name!r} is listed twice (letter case and spacing do not count)")
+        seen.add(fold(name))
+
+
+Name = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
+Code = Annotated[Name, BeforeValidator(_as_text)]
+Codes = Annotated[tuple[Code, ...], Field(min_length=1, max_length=1000)]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Time(Table):
+    """Follow-up, as one `column` of durations or as `start` and `end` columns of dates."""
+
+    column: Name | None = None
+    start: Name | None = None
+    end: Name | None = None
+    unit: Unit
+    resolution: Positive
+    report: tuple[Positive, ...] = Field(min_length=1, max_length=MAX_REPORT_TIMES)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (bool(self.column), bool(self.start), bool(self.end)) not in ((True, False, False), (False, True, True)):
+            raise ValueError("give either `column` (a duration) or both `start` and `end` (dates)")
+        if max(self.report) / self.resolution > MAX_TICKS:
+            raise ValueError(f"the horizon is more than {MAX_TICKS:,} times `resolution`; use a coarser resolution")
+        for time, tick in zip(self.report, self.marks, strict=True):
+            if not math.isclose(tick * self.resolution, time, rel_tol=1e-6):
+                raise ValueError(
+                    f"the report time {time:g} is not a whole multiple of `resolution` ({self.resolution:g}); "
+                    f"the nearest is {max(tick, 1) * self.resolution:g}"
+                )
+        if any(a >= b for a, b in pairwise(self.marks)):
+            raise ValueError("`report` must list times in increasing order, each once")
+        return self
+
+    @property
+    def marks(self) -> tuple[int, ...]:
+        """The report times as ticks. The last is the horizon."""
+        return tuple(round(time / self.resolution) for time in self.report)
+
+
+class Outcome(Table):
+    column: Name
+    censored: tuple[Code, ...] = Field(max_length=1000)
+    causes: dict[Name, Codes] = Field(min_length=1, max_length=MAX_CAUSES)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _refuse_repeats("code", [*self.censored, *(code for codes in self.causes.values() for code in codes)])
+        _refuse_repeats("cause", self.causes)
+        return self
+
+
+class Exposure(Table):
+    column: Name
+    exposed: Codes
+    control: Codes
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _refuse_repeats("code", self.exposed + self.control)
+        return self
+
+
+class Covariate(Table):
+    """Numeric, with the `range` of allowed values, or categorical, with its `levels`."""
+
+    range: tuple[Number, Number] | None = None
+    levels: tuple[Code, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if bool(self.range) == bool(self.levels):
+            raise ValueError("give either `range = [lowest, highest]` or `levels = [...]`")
+        if self.range and not -1e15 <= self.range[0] < self.range[1] <= 1e15:
+            raise ValueError("`range` must be [lowest, highest], the lowest first, both within ±1e15")
+        if len(self.levels) == 1:
+            raise ValueError("`levels` needs at least two levels")
+        _refuse_repeats("level", self.levels)
+        return self
+
+
+class Privacy(Table):
+    min_count: int = Field(11, ge=1, le=100, strict=True)
+    colluding_sites: int = Field(1, ge=0, le=10, strict=True)
+
+    @property
+    def cap(self) -> int:
+        """The most that one site counts toward a group: `min_count`, raised if a cell could hold under ten."""
+        return max(self.min_count, math.ceil(PATIENTS_PER_TIME_POINT / (self.colluding_sites + 1)))
+
+    @property
+    def threshold(self) -> int:
+        """The capped total at which a group passes the gate."""
+        return (self.colluding_sites + 1) * self.cap
+
+
+class Analysis(Table):
+    method: Method = "aggregate"
+    max_weight: Number = Field(20, ge=1, le=1000)
+
+
+class Data(Table):
+    missing: Literal["stop", "drop"] = "stop"
+
+
+class Plan(Table):
+    """A study's plan. `load_plan` reads one from a TOML file."""
+
+    format: Literal[1] = 1
+    name: Name
+    time: Time
+    outcome: Outcome
+    exposure: Exposure
+    covariates: dict[Name, Covariate] = Field(default_factory=dict, max_length=MAX_COVARIATES)
+    data: Data = Data()
+    privacy: Privacy = Privacy()
+    analysis: Analysis = Analysis()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _refuse_repeats("column", self.columns)
+        if sum(len(covariate.levels) or 2 for covariate in self.covariates.values()) > MAX_LEVELS:
+            raise ValueError(f"the covariates have more than {MAX_LEVELS} levels together; merge or remove some")
+        return self
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        times = [name for name in (self.time.column, self.time.start, self.time.end) if name]
+        return (*times, self.outcome.column, self.exposure.column, *self.covariates)
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return tuple(self.outcome.causes)
+
+    @property
+    def horizon(self) -> int:
+        return self.time.marks[-1]

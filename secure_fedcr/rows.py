@@ -1,0 +1,47 @@
+"""One site's patients, coded as the plan says."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+CHUNK = 1 << 15  # rows worked on at once, which bounds memory and stays in the processor's cache
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Columns of equal length, one entry a patient."""
+
+    tick: NDArray[np.int32]  # follow-up in whole ticks; anything past the horizon is horizon + 1
+    outcome: NDArray[np.uint8]  # 0 is censored, and j is the plan's j-th cause
+    exposed: NDArray[np.bool_]
+    covariates: tuple[NDArray[Any], ...]  # in the plan's order: float64 values, or int16 indices into `levels`
+
+    def __len__(self) -> int:
+        return len(self.tick)
+
+    def __getitem__(self, which: slice | NDArray[Any]) -> "Rows":
+        return Rows(
+            self.tick[which], self.outcome[which], self.exposed[which], tuple(c[which] for c in self.covariates)
+        )
+
+    def chunks(self) -> Iterator["Rows"]:
+        """The rows in pieces. There is always at least one, so that an empty site needs no special case."""
+        return (self[start : start + CHUNK] for start in range(0, max(len(self), 1), CHUNK))
+
+    def digest(self) -> str:
+        """A hash of the coded rows that does not depend on their order. It stays at the site."""
+        table = np.column_stack([self.tick, self.outcome, self.exposed, *self.covariates]).astype("<f8") + 0.0
+        return hashlib.sha256(np.sort(table.view(f"V{table.shape[1] * 8}").ravel()).tobytes()).hexdigest()
+
+
+def concatenate(parts: Sequence[Rows]) -> Rows:
+    return Rows(
+        np.concatenate([part.tick for part in parts]),
+        np.concatenate([part.outcome for part in parts]),
+        np.concatenate([part.exposed for part in parts]),
+        tuple(np.concatenate(columns) for columns in zip(*(part.covariates for part in parts), strict=True)),
+    )
