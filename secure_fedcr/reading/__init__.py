@@ -1,0 +1,1 @@
+"""Plans, mappings and site files, from disk to checked values."""

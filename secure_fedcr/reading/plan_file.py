@@ -1,0 +1,19 @@
+"""A plan, from its TOML file."""
+
+from pathlib import Path
+
+from secure_fedcr.errors import PlanError
+from secure_fedcr.plan import PLAN_FORMAT, Plan
+from secure_fedcr.reading.toml_file import read_toml, validate
+
+
+def load_plan(path: str | Path) -> Plan:
+    """Read and check a plan. A `PlanError` lists its mistakes."""
+    document = read_toml(path, PlanError)
+    version = document.get("format")
+    if isinstance(version, int) and version > PLAN_FORMAT:
+        raise PlanError(
+            f"{path}: this plan has `format = {version}`, and this release reads format {PLAN_FORMAT}. "
+            "Install a newer release of secure-fedcr."
+        )
+    return validate(Plan, document, path, PlanError)
