@@ -1,12 +1,13 @@
 """One site's patients, coded as the plan says."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from protocol.record import digest
 
 CHUNK = 1 << 15  # rows worked on at once, which bounds memory and stays in the processor's cache
 
@@ -28,6 +29,10 @@ class Rows:
             self.tick[which], self.outcome[which], self.exposed[which], tuple(c[which] for c in self.covariates)
         )
 
+    def in_arm(self, arm: int) -> "Rows":
+        """The control arm is 0, and the exposed arm 1."""
+        return self[np.flatnonzero(self.exposed == arm)]
+
     def chunks(self) -> Iterator["Rows"]:
         """The rows in pieces. There is always at least one, so that an empty site needs no special case."""
         return (self[start : start + CHUNK] for start in range(0, max(len(self), 1), CHUNK))
@@ -35,7 +40,7 @@ class Rows:
     def digest(self) -> str:
         """A hash of the coded rows that does not depend on their order. It stays at the site."""
         table = np.column_stack([self.tick, self.outcome, self.exposed, *self.covariates]).astype("<f8") + 0.0
-        return hashlib.sha256(np.sort(table.view(f"V{table.shape[1] * 8}").ravel()).tobytes()).hexdigest()
+        return digest(np.sort(table.view(f"V{table.shape[1] * 8}").ravel()).tobytes())
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:

@@ -1,0 +1,169 @@
+"""The rules that judge what was opened. The auditor applies them to a log, and each site before it signs."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+
+from audit.policy import Policy
+from audit.release import Content, Disclosure, Group, Release, Space
+from audit.rules import Fault, Verdict
+from protocol.errors import ProtocolError
+from protocol.log import PROPOSAL
+
+# The finest rounding step allowed, as a share of each kind of sum's scale. docs/methods.md defines the scales.
+FINEST = {
+    Content.WEIGHT: 1.0,
+    Content.PLACE: 0.5,
+    Content.MODEL: 0.01,
+    Content.UPDATE: 0.01,
+    Content.VARIANCE: 0.005,
+    Content.CROSS: 0.02,
+    Content.BALANCE: 0.001,
+    Content.HOP: 0.01,
+}
+WHOLE_NUMBERS = {Content.COUNT, Content.BAND, Content.SIZE, Content.KNOTS, Content.ALONE}
+LEAST_COVER = 2.0
+_SLACK = 1 - 1e-9
+
+
+def _fault(release: Release, problem: str, verdict: Verdict = Verdict.FAIL) -> Fault:
+    where = f" in the {release.arm} arm" if release.arm else ""
+    text = f"{release.content.capitalize()} ({release.label}){where} {problem}."
+    return Fault(verdict=verdict, text=text, message=release.message, sender=release.sender)
+
+
+def policy_faults(study: Disclosure, policy: Policy) -> Iterator[Fault]:
+    """R4"""
+
+    def blame(text: str) -> Fault:
+        return Fault(verdict=Verdict.FAIL, text=text, message=PROPOSAL, sender=study.coordinator)
+
+    for setting in ("min_count", "colluding_sites"):
+        if (planned := getattr(study, setting)) < (asked := getattr(policy, setting)):
+            yield blame(f"The plan has {setting} = {planned}, and the policy asks for {asked}.")
+    if study.sites <= study.colluding_sites:
+        yield blame("The roster has no more sites than may collude.")
+    if study.method != "aggregate" and not (study.method == "relay" and policy.allow_relay):
+        yield blame(f"The policy does not allow the method {study.method}.")
+
+
+def knot_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
+    """R5"""
+    for release in study.releases:
+        if not study.lattice.issuperset(release.ticks):
+            yield _fault(release, "has times that are not on the plan's grid, and may be patients' own")
+
+
+def _as_bits(groups: Iterable[Group]) -> dict[Group, int]:
+    """Each group of one space as a set of the space's smallest pieces, held in an integer."""
+    groups = list(groups)
+    edges = {edge: i for i, edge in enumerate(sorted({e for g in groups for _, *span in g.spans for e in span}))}
+    bits = dict.fromkeys(groups, 0)
+    for group in groups:
+        for row, after, until in group.spans:
+            bits[group] |= (2 ** edges[until] - 2 ** edges[after]) << (row * len(edges))
+    return bits
+
+
+def _spaces(study: Disclosure) -> Iterator[tuple[dict[int, Release], Callable[[int], bool]]]:
+    """For each space: its opened groups with the first release of each, and whether a set holds a passed group."""
+    opened: dict[Space, dict[Group, Release]] = defaultdict(dict)
+    passed: dict[Space, list[Group]] = defaultdict(list)
+    for release in study.releases:
+        for group in release.groups:
+            opened[group.space].setdefault(group, release)
+    for group, bit in study.gate.items():
+        if bit:
+            passed[group.space].append(group)
+    for space, groups in opened.items():
+        bits = _as_bits([*groups, *passed[space]])
+        large = [bits[group] for group in passed[space]]
+        yield {bits[g]: r for g, r in groups.items()}, lambda s, large=large: any(s & part == part for part in large)
+
+
+def group_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
+    """R7"""
+    for release in study.releases:
+        if release.site is None and not release.groups:
+            yield _fault(release, "does not say which patients it covers")
+        if release.content is Content.HOP and not release.vouched:
+            yield _fault(release, "comes from a site that had not declared enough patients in every interval")
+    for opened, large in _spaces(study):
+        yield from (_fault(r, "covers a group that did not pass the gate") for s, r in opened.items() if not large(s))
+
+
+def subtraction_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
+    """R8. The opened groups cut a space into pieces, and anything that subtraction gives is a union of those."""
+    for release in study.releases:
+        if release.content is Content.HOP and release.added is not None and release.added < study.min_count:
+            yield _fault(release, "differs from the one before it by too few patients, whom subtraction isolates")
+    for opened, large in _spaces(study):
+        pieces: list[int] = []
+        for group, release in opened.items():
+            cut = [piece for piece in pieces if piece & group not in (0, piece)]
+            new = [part for piece in cut for part in (piece & group, piece & ~group)]
+            new += [rest] if (rest := group & ~sum(pieces)) else []
+            pieces = [piece for piece in pieces if piece not in cut] + new
+            if not all(map(large, new)):
+                yield _fault(release, "leaves, beside earlier sums, a group that did not pass the gate")
+
+
+def time_points(study: Disclosure) -> dict[tuple[str, str], set[int]]:
+    """The opened times of each (arm, curve)."""
+    found: dict[tuple[str, str], set[int]] = defaultdict(set)
+    for release in study.releases:
+        if release.ticks:
+            found[release.arm, release.curve].update(release.ticks)
+    return found
+
+
+def density_faults(study: Disclosure, policy: Policy) -> Iterator[Fault]:
+    """R9. Until an arm's size is opened, the gate's threshold for each of its cells bounds it from below."""
+    for (arm, curve), ticks in time_points(study).items():
+        patients = study.patients.get(arm, len(ticks) * study.threshold)
+        if len(ticks) * policy.patients_per_time_point > patients:
+            last = [r for r in study.releases if (r.arm, r.curve) == (arm, curve)][-1]
+            yield _fault(last, f"has more than one time point for every {policy.patients_per_time_point} patients")
+
+
+def precision_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
+    """R10"""
+    for release in study.releases:
+        if release.content not in WHOLE_NUMBERS and (release.fineness or 0) < FINEST[release.content] * _SLACK:
+            yield _fault(release, "is opened more precisely than the statistics need")
+        if release.cover is not None and release.cover < LEAST_COVER * _SLACK:
+            yield _fault(release, "is precise enough to show one patient of a small group")
+
+
+def site_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
+    """R11"""
+    for release in study.releases:
+        if release.site is None:
+            if any(group.space.pool for group in release.groups):
+                text = "Some sums cover only the sites of the relay's last stage, not the whole roster."
+                yield Fault(verdict=Verdict.REVIEW, text=text, message=release.message, sender=release.sender)
+        elif release.added is not None and 0 < release.added < study.min_count:
+            yield _fault(release, "shows a count of this site's patients that is below the minimum")
+        else:
+            shown = " It shows the running number of patients and a smoothed curve" * (release.content is Content.HOP)
+            text = f"{release.content.capitalize()} went, unmasked, to {release.readers}.{shown and shown + '.'}"
+            yield Fault(verdict=Verdict.REVIEW, text=text, message=release.message, sender=release.sender)
+
+
+CHECKS: dict[str, Callable[[Disclosure, Policy], Iterator[Fault]]] = {
+    "R4": policy_faults,
+    "R5": knot_faults,
+    "R7": group_faults,
+    "R8": subtraction_faults,
+    "R9": density_faults,
+    "R10": precision_faults,
+    "R11": site_faults,
+}
+
+
+def guard(study: Disclosure, policy: Policy) -> None:
+    """Refuse to go on if what has been opened, with what is about to be, fails any rule."""
+    for rule, check in CHECKS.items():
+        for fault in check(study, policy):
+            if fault.verdict is not Verdict.REVIEW:
+                problem = f"would break this site's policy, so nothing was sent. {fault.text.rstrip('.')}"
+                raise ProtocolError(rule, problem, fault.sender, fault.message)

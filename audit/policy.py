@@ -1,0 +1,55 @@
+"""What an institution requires of a study."""
+
+import tomllib
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, ValidationError
+
+from protocol import files
+from protocol.errors import UsageError
+from protocol.record import Record
+
+
+class Policy(Record):
+    """The least that a study must promise. `load_policy` gives a preset, or reads a site's own file."""
+
+    format: Literal[1] = 1
+    name: str = Field("a site's own policy", max_length=200)
+    source: str = Field("", max_length=2000)
+    min_count: int = Field(ge=1, strict=True)
+    colluding_sites: int = Field(1, ge=0, strict=True)
+    patients_per_time_point: int = Field(10, ge=1, strict=True)
+    allow_relay: bool = Field(True, strict=True)
+
+
+_CMS = "The CMS cell size suppression policy, and PCORnet's practice: no count from 1 to 10."
+PRESETS = {
+    "cms": Policy(name="CMS and PCORnet", source=_CMS, min_count=11),
+    "all-of-us": Policy(
+        name="All of Us",
+        source="The All of Us Data and Statistics Dissemination Policy: no count from 1 to 20.",
+        min_count=21,
+    ),
+    "ohdsi": Policy(name="OHDSI", source="The default minimum cell count in OHDSI's network studies.", min_count=5),
+}
+PRESETS["pcornet"] = DEFAULT = PRESETS["cms"]
+
+
+def load_policy(name_or_path: str | Path) -> Policy:
+    """A preset (cms, pcornet, all-of-us, ohdsi), or the policy in a TOML file."""
+    if str(name_or_path).lower() in PRESETS:
+        return PRESETS[str(name_or_path).lower()]
+    try:
+        raw = Path(name_or_path).read_bytes()
+        table = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        if isinstance(table.get("format"), int) and table["format"] > files.FORMAT:
+            raise UsageError(files.newer_format(str(name_or_path), table["format"]) + ".")
+        return Policy.model_validate(table)
+    except OSError:
+        raise UsageError(f"There is no policy {name_or_path}. Give a TOML file, or one of {', '.join(PRESETS)}.") from None
+    except ValidationError as error:
+        problems = "; ".join(f"{e['loc'][0]}: {e['msg'].lower()}" for e in error.errors())
+        raise UsageError(f"{name_or_path}: {problems}. A policy's keys are {', '.join(Policy.model_fields)}.") from None
+    except ValueError as error:
+        raise UsageError(f"{name_or_path} is not a TOML file in UTF-8: {error}. One line is `min_count = 11`.") from None

@@ -1,0 +1,212 @@
+"""The audit's report as data: what audit.json holds and audit.html shows."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from audit import disclosure as judge
+from audit.policy import Policy
+from audit.release import Disclosure, Release
+from audit.rules import RULES, Fault, Finding, Verdict, finding, worst
+from protocol.chain import Chain
+from protocol.charter import COORDINATOR, EVERYONE
+from protocol.envelope import Kind, Summary, message_name
+from protocol.errors import ProtocolError
+from protocol.record import Record
+
+HOLDS = {
+    Kind.PROPOSAL: "The plan and the roster of keys. It was written before any patient's data was read.",
+    Kind.JOIN: "The site's consent to the plan, and keys made for this study. Nothing in it comes from patients.",
+    Kind.GATE: "The site's part of a blind test, masked. With all the other parts it says only whether each group of "
+    "patients is large enough, not how large.",
+    Kind.SUM: "The site's sums, rounded and masked. Alone they look random. Only the total over all sites can be read.",
+    Kind.TURN: "Numbers of this site's own, not masked, as the relay method needs.",
+    Kind.CLOSE: "The site's signature on the log so far and on the result. Nothing in it comes from patients.",
+    Kind.BUNDLE: "The list of the round's messages, and the next request or the result, which each site works out again.",
+    Kind.END: "The list of every site's closing signature.",
+    Kind.ABORT: "A signed notice that the sender has ended the study, with a reason from a fixed list.",
+}
+SUMMARY = {
+    Verdict.PASS: "No patient's exact time and no count below {k} left any site. Every message was signed and "
+    "encrypted, and only rounded totals over all {sites} sites were opened.",
+    Verdict.REVIEW: "No rule failed, but some sites showed numbers of their own to others. A person must decide whether "
+    "that is acceptable: see the findings marked review.",
+    Verdict.NOT_CHECKABLE: "No fault was found, but this is not a pass: some rules can be checked only with the "
+    "auditor's key.",
+    Verdict.FAIL: "This study failed the audit. Do not approve or publish it before the failed rules are explained.",
+}
+
+
+class Participant(Record):
+    party: str
+    name: str
+    fingerprint: str
+
+
+class MessageAccount(Record):
+    name: str
+    round: int
+    kind: Kind
+    sender: str
+    readers: str
+    bytes: int
+    sha256: str
+    holds: str
+    opens: tuple[str, ...]  # what could be read from it, or from its round's total
+
+
+class CurveAccount(Record):
+    arm: str
+    curve: str
+    time_points: int
+    patients: int | None
+    knots: tuple[float, ...]  # in the plan's unit; those off the grid are left out, as they may be patients' times
+
+
+class AuditReport(Record):
+    """The outcome of an audit. `verdict` is the worst of the findings' verdicts."""
+
+    format: Literal[1] = 1
+    verdict: Verdict
+    summary: str
+    study: str
+    fingerprint: str
+    head: str
+    log_hash: str
+    key_of: str
+    policy: Policy
+    findings: tuple[Finding, ...]
+    roster: tuple[Participant, ...]
+    unit: str
+    grid: tuple[float, ...]
+    curves: tuple[CurveAccount, ...]
+    messages: tuple[MessageAccount, ...]
+
+
+@dataclass
+class Evidence:
+    """What replaying a log has shown."""
+
+    log_hash: str
+    chain: Chain | None
+    aborts: Sequence[Summary]
+    errors: list[ProtocolError]
+    pinned: bool  # the officer gave the fingerprint that they expected
+    disclosure: Disclosure | None = None  # none without a key
+    replayed: bool = False  # to the end
+    unread: Mapping[Kind, int] = field(default_factory=dict)  # shares that the key does not open
+    key_of: str = ""
+    study: str = ""
+    unit: str = ""
+    resolution: float = 1
+    compared: Sequence[str] = ()  # the published files that were compared with the log
+
+
+def _accounts(evidence: Evidence, chain: Chain) -> list[MessageAccount]:
+    releases: dict[str, list[Release]] = {}
+    for release in evidence.disclosure.releases if evidence.disclosure else ():
+        releases.setdefault(release.message, []).append(release)
+
+    def account(message: Summary) -> MessageAccount:
+        header, totals = message.header, Counter[tuple[str, str]]()
+        source = {Kind.SUM: message_name(header.round - 1, COORDINATOR), Kind.TURN: header.name}.get(header.kind, "")
+        for release in releases.get(source, ()):
+            totals[release.content, release.label] += release.values
+        everybody = EVERYONE in header.readers or header.kind is Kind.PROPOSAL
+        return MessageAccount(
+            name=header.name,
+            round=header.round,
+            kind=header.kind,
+            sender=chain.charter.label(header.sender),
+            readers="every site, the coordinator, the auditor" if everybody else ", ".join(map(chain.charter.label, header.readers)),
+            bytes=message.size,
+            sha256=message.id,
+            holds=HOLDS[header.kind],
+            opens=tuple(f"{count} × {content} ({label})" for (content, label), count in totals.items()),
+        )
+
+    return [account(m) for m in (*(m for done in chain.rounds for m in (*done.shares, done.bundle)), *evidence.aborts)]
+
+
+def _curves(evidence: Evidence, study: Disclosure) -> list[CurveAccount]:
+    return [
+        CurveAccount(
+            arm=arm,
+            curve=curve,
+            time_points=len(ticks),
+            patients=study.patients.get(arm),
+            knots=tuple(tick * evidence.resolution for tick in sorted(ticks & study.lattice)),
+        )
+        for (arm, curve), ticks in judge.time_points(study).items()
+    ]
+
+
+def _evidence_of_disclosure(evidence: Evidence, study: Disclosure, policy: Policy) -> dict[str, str]:
+    groups = len({group for release in study.releases for group in release.groups})
+    points, coarse = judge.time_points(study), sum(release.cover is not None for release in study.releases)
+    own = sum(release.site is not None for release in study.releases)
+    return {
+        "R3": "Every body was decrypted and matched against its form, its readers and the length that the request fixed.",
+        "R4": f"The plan has min_count {study.min_count} and colluding_sites {study.colluding_sites}. The policy "
+        f"({policy.name}) asks for {policy.min_count} and {policy.colluding_sites}.",
+        "R5": f"{len(set().union(*points.values()))} different times were compared with the plan's grid of {len(study.lattice)}.",
+        "R6": f"{len(study.gate):,} groups were tested blindly, and {sum(study.gate.values()):,} passed.",
+        "R7": f"{sum(release.values for release in study.releases):,} numbers were opened, over {groups} groups. A group passes with "
+        f"{study.threshold} patients, at most {study.min_count} of them counted from any one site.",
+        "R8": f"The {groups} groups were cut against each other, and each piece was looked up among those that passed.",
+        "R9": f"The most on one curve is {max(map(len, points.values()), default=0)} time points. The policy allows "
+        f"one for every {policy.patients_per_time_point} patients of the arm.",
+        "R10": f"The rounding steps of {len(study.releases)} sets of sums were compared with the limits. In {coarse} "
+        "of them, the step also had to cover one patient's part.",
+        "R11": f"Sites spoke without masks in {own} sets of numbers. Every other sum was opened over all {study.sites} sites.",
+        "R12": "Each request was worked out again from the signed shares and compared with the coordinator's.",
+        "R13": "The result was worked out again and compared with the one that the sites signed"
+        + (f", and with {' and '.join(evidence.compared)}." if evidence.compared else ". No result files lay beside the log."),
+    }
+
+
+def _findings(evidence: Evidence, policy: Policy, messages: int) -> list[Finding]:
+    study, whole = evidence.disclosure, evidence.chain is not None and evidence.chain.ended
+    faults: dict[str, list[Fault]] = {rule: [] for rule in RULES}
+    for error in evidence.errors:
+        faults[error.rule].append(Fault(verdict=Verdict.FAIL, text=str(error), message=error.message, sender=error.sender))
+    pin = "The fingerprint was compared with yours." if evidence.pinned else "No expected fingerprint was given: compare it yourself."
+    texts = dict.fromkeys(RULES, "This takes a key, and a log whose first message it opens.")
+    texts["R1"] = f"{messages} signatures were checked against the roster. {pin}"
+    texts["R2"] = f"{messages} messages were followed by their hashes from the proposal onward."
+    checked = dict.fromkeys(RULES, evidence.replayed) | {"R1": whole, "R2": whole}
+    if study:
+        texts |= _evidence_of_disclosure(evidence, study, policy)
+        for rule, check in judge.CHECKS.items():
+            faults[rule] += check(study, policy)
+        needs = {Kind.GATE: ("R3", "R6"), Kind.TURN: ("R3", "R5", "R7", "R8", "R9", "R10", "R11")}
+        for rule in (rule for kind in evidence.unread for rule in needs[kind]):
+            checked[rule], texts[rule] = False, "Some messages open only with the auditor's key. The rest were checked."
+        if not evidence.replayed:
+            texts |= {rule: "The log could be replayed only in part." for rule in RULES if not checked[rule]}
+        checked["R4"] = True
+    return [finding(rule, texts[rule], faults[rule], checked=checked[rule]) for rule in RULES]
+
+
+def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
+    chain, study = evidence.chain, evidence.disclosure
+    messages = _accounts(evidence, chain) if chain else []
+    findings = _findings(evidence, policy, len(messages))
+    verdict, cards = worst(each.verdict for each in findings), chain.charter.cards if chain else {}
+    return AuditReport(
+        verdict=verdict,
+        summary=SUMMARY[verdict].format(k=study and study.min_count, sites=study and study.sites),
+        study=evidence.study,
+        fingerprint=chain.charter.fingerprint if chain else "",
+        head=chain.head.id if chain else "",
+        log_hash=evidence.log_hash,
+        key_of=evidence.key_of,
+        policy=policy,
+        findings=tuple(findings),
+        roster=tuple(Participant(party=party, name=card.name, fingerprint=card.fingerprint) for party, card in cards.items()),
+        unit=evidence.unit,
+        grid=tuple(tick * evidence.resolution for tick in sorted(study.lattice)) if study else (),
+        curves=tuple(_curves(evidence, study)) if study else (),
+        messages=tuple(messages),
+    )

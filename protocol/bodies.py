@@ -1,0 +1,54 @@
+"""What each kind of message holds. A site's bodies have no text, and lengths that follow from public facts."""
+
+from enum import StrEnum
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from protocol.ciphers import WRAP_BYTES
+from protocol.record import Bytes, Bytes32, Digest, Record
+
+RequestName = Literal[
+    "gate", "arms", "propensity", "cells", "update", "size", "knots", "alone", "hop", "pool", "result", "stop", "end"
+]
+
+
+class Proposal(Record):
+    reading_seed: Bytes32  # of the key that opens what is addressed to everyone
+    plan: Bytes
+
+
+class Join(Record):
+    exchange_key: Bytes32  # X25519, made for this study; pairs of sites agree their masks with it
+    # From the roster's first site only: the gate key, wrapped to each site, and a commitment that each checks.
+    gate_keys: tuple[Annotated[Bytes, Field(min_length=WRAP_BYTES, max_length=WRAP_BYTES)], ...] = ()
+    gate_commitment: Bytes32 | None = None
+
+
+class Share(Record):
+    values: Bytes  # little-endian: 16 bits each at the gate, and 64 bits elsewhere
+
+
+class Bundle(Record):
+    """What the round opened, if only the coordinator can open it, and the next request."""
+
+    passed: Bytes = b""  # one byte a group, 0 or 1
+    proofs: Bytes = b""  # 16 bits a group; 0 for one that failed
+    request: RequestName
+    parameters: Bytes = b""  # 64-bit floats
+
+
+class Close(Record):
+    result_hash: Digest
+
+
+class Reason(StrEnum):
+    WITHDRAWN = "withdrawn"
+    DATA_CHANGED = "data-changed"
+    PLAN_ERROR = "plan-error"
+    PRIVACY_CONCERN = "privacy-concern"
+    MISBEHAVIOUR = "misbehaviour"
+
+
+class Abort(Record):
+    reason: Reason

@@ -1,0 +1,122 @@
+"""The order of a study's messages. All of it can be checked without a reading key.
+
+1. Round 0 is the coordinator's proposal, which carries the charter.
+2. In each later round, sites send shares that hash the coordinator's last message, the head.
+3. The coordinator then posts a bundle that hashes the head and those shares. It is the new head.
+4. Round 1 is the join, and the last round is the close, in which every site signs the head. Its bundle is the end.
+5. Every site speaks in every round, except in a turn.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from protocol.charter import AUDITOR, COORDINATOR, Charter
+from protocol.envelope import Header, Kind, Message, Summary, message_name
+from protocol.errors import Check, ProtocolError
+
+_SHARES = (Kind.JOIN, Kind.GATE, Kind.SUM, Kind.TURN, Kind.CLOSE)
+
+
+class Round(NamedTuple):
+    shares: tuple[Summary, ...]
+    bundle: Summary
+
+
+class Chain:
+    """The verified messages so far."""
+
+    def __init__(self, proposal: Message) -> None:
+        header = proposal.header
+        if header.charter is None or (header.kind, header.round, header.sender) != (Kind.PROPOSAL, 0, COORDINATOR):
+            raise ProtocolError(Check.CHAIN, "is not a study's proposal", header.sender, header.name)
+        self.charter: Charter = header.charter
+        self.rounds = [Round((), proposal.summary)]
+        self.authenticate(proposal)
+        if header.previous != header.study or header.shares:
+            raise self.refuse(Check.CHAIN, proposal, "does not start a chain")
+
+    @property
+    def head(self) -> Summary:
+        return self.rounds[-1].bundle
+
+    @property
+    def round(self) -> int:
+        """The round that is now open."""
+        return len(self.rounds)
+
+    @property
+    def ended(self) -> bool:
+        return self.head.header.kind is Kind.END
+
+    def header(self, kind: Kind, sender: str, readers: Sequence[str], shares: Sequence[Message] = ()) -> Header:
+        return Header(
+            study=self.charter.fingerprint,
+            round=self.round,
+            kind=kind,
+            sender=sender,
+            readers=tuple(readers),
+            previous=self.head.id,
+            shares={share.header.sender: share.id for share in shares},
+        )
+
+    def refuse(self, rule: str, message: Message, problem: str) -> ProtocolError:
+        return ProtocolError(rule, problem, self.charter.label(message.header.sender), message.header.name)
+
+    def authenticate(self, message: Message) -> None:
+        """The message is this study's, and is signed by the party that it names."""
+        header = message.header
+        if header.sender not in self.charter.cards or header.sender == AUDITOR:
+            raise self.refuse(Check.SIGNATURE, message, "has a sender who is not on the roster of senders")
+        if not self.charter.cards[header.sender].signed(message.signed_bytes, message.signature):
+            raise self.refuse(Check.SIGNATURE, message, "is not signed with the key that the roster pins for its sender")
+        if header.study != self.charter.fingerprint:
+            raise self.refuse(Check.CHAIN, message, "belongs to another study")
+        if AUDITOR not in header.readers:
+            raise self.refuse(Check.SCHEMA, message, "is not readable by the auditor")
+
+    def _follows(self, message: Message, kinds: Sequence[Kind]) -> None:
+        self.authenticate(message)
+        header = message.header
+        if header.round != self.round or self.ended:
+            raise self.refuse(Check.CHAIN, message, f"is out of place: it belongs to round {header.round}")
+        if header.previous != self.head.id:
+            raise self.refuse(Check.CHAIN, message, "follows a different message than this log's, so the study has forked")
+        if header.kind not in kinds or header.charter or (header.sender == COORDINATOR) == (header.kind in _SHARES):
+            raise self.refuse(Check.CHAIN, message, f"is a {header.kind} message, which is not due from it here")
+
+    def check_share(self, share: Message) -> None:
+        self._follows(share, _SHARES[:1] if self.round == 1 else _SHARES[1:])
+        if share.header.shares:
+            raise self.refuse(Check.SCHEMA, share, "lists shares, as only a bundle may")
+
+    def check_listing(self, shares: Sequence[Message], bundle: Message) -> None:
+        """The bundle is due, and `shares` are exactly those that it lists."""
+        self._follows(bundle, (Kind.BUNDLE, Kind.END))
+        listed, present = bundle.header.shares, [share.header.sender for share in shares]
+        for share in shares:
+            if listed.get(share.header.sender) != share.id or present.count(share.header.sender) > 1:
+                self.check_share(share)
+                raise self.refuse(Check.CHAIN, share, "is a second answer, or one that the round's bundle does not list")
+        for sender in listed:
+            if sender not in present:
+                raise ProtocolError(Check.CHAIN, "is missing", self.charter.label(sender), message_name(self.round, sender))
+
+    def check_round(self, shares: Sequence[Message], bundle: Message) -> list[Message]:
+        """The shares in roster order. What is wrong with one that the coordinator listed is the coordinator's fault."""
+        self.check_listing(shares, bundle)
+        for share in shares:
+            try:
+                self.check_share(share)
+            except ProtocolError as error:
+                raise self.refuse(error.rule, bundle, f"lists {error.message}, which {error.problem}") from None
+        listed, kinds = list(bundle.header.shares), {share.header.kind for share in shares}
+        dropped = [site for site in self.charter.site_ids if site not in listed]
+        if dropped and kinds != {Kind.TURN}:
+            raise self.refuse(Check.CHAIN, bundle, f"leaves out {self.charter.label(dropped[0])}")
+        if listed != sorted(listed) or len(kinds) != 1 or (kinds == {Kind.CLOSE}) != (bundle.header.kind is Kind.END):
+            raise self.refuse(Check.CHAIN, bundle, "lists shares out of order, or of the wrong kind")
+        return sorted(shares, key=lambda share: share.header.sender)
+
+    def append(self, shares: Sequence[Message], bundle: Message) -> None:
+        """Add a round that has been checked. Only headers are kept."""
+        self.rounds.append(Round(tuple(share.summary for share in shares), bundle.summary))

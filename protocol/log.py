@@ -1,0 +1,96 @@
+"""A log on disk: a folder with one file a message, each named as its header says."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from protocol import envelope
+from protocol.chain import Chain
+from protocol.charter import COORDINATOR
+from protocol.envelope import MAX_MESSAGE_BYTES, Kind, Message, message_name
+from protocol.errors import Check, ProtocolError, UsageError
+from protocol.record import digest
+
+PROPOSAL = message_name(0, COORDINATOR)
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}  # what file managers leave in any folder
+
+
+class LogFolder(Mapping[str, bytes]):
+    """The folder's files by name, each read when it is asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.names = sorted(entry.name for entry in path.iterdir() if entry.name not in _LITTER) if path.is_dir() else []
+        if not self.names or (path / "log" / PROPOSAL).exists():
+            raise UsageError(f"{path} is not a study's log. Give the folder named log, which holds {PROPOSAL}.")
+
+    def __getitem__(self, name: str) -> bytes:
+        if name not in self.names:
+            raise KeyError(name)
+        if not (self.path / name).is_file():
+            return b""
+        with (self.path / name).open("rb") as file:
+            return file.read(min((self.path / name).stat().st_size, MAX_MESSAGE_BYTES + 1))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+def _load(log: Mapping[str, bytes], name: str, chain: Chain | None) -> Message:
+    sender = name.partition("-")[2].removesuffix(".json").removesuffix("-abort")
+    label = chain.charter.label(sender) if chain and sender in chain.charter.cards else ""
+    try:
+        if name not in log:
+            problem = "is missing, so the log does not reach an end that every site signed"
+            raise ProtocolError(Check.CHAIN, problem)
+        message = envelope.parse(log[name])
+        if message.header.name != name:
+            raise ProtocolError(Check.CHAIN, f"is out of place: its header says it is {message.header.name}")
+        if chain:
+            chain.authenticate(message)
+    except ProtocolError as error:
+        raise ProtocolError(error.rule, error.problem, label or (COORDINATOR if name == PROPOSAL else ""), name) from None
+    return message
+
+
+def verify(log: Mapping[str, bytes]) -> tuple[Chain | None, list[Message], ProtocolError | None]:
+    """The chain as far as it holds, any signed aborts, and the first fault."""
+    chain, aborts = None, []
+    try:
+        chain = Chain(_load(log, PROPOSAL, None))
+        messages = {name: _load(log, name, chain) for name in log}
+        aborts = [message for message in messages.values() if message.header.kind is Kind.ABORT]
+        while not chain.ended:
+            last = message_name(chain.round, COORDINATOR)
+            if aborts and last not in log:
+                raise chain.refuse(Check.CHAIN, aborts[0], "ends the study before every site had signed its head")
+            bundle = messages.get(last) or _load(log, last, chain)
+            shares = [m for m in messages.values() if m.header.round == chain.round and m is not bundle and m not in aborts]
+            chain.append(chain.check_round(shares, bundle), bundle)
+        for message in messages.values():
+            if message.header.round >= chain.round or message in aborts or message.header.name.startswith("000-site"):
+                raise chain.refuse(Check.CHAIN, message, "is not part of the chain")
+    except ProtocolError as error:
+        return chain, aborts, error
+    return chain, aborts, None
+
+
+def finished_rounds(log: Mapping[str, bytes]) -> Iterator[tuple[list[Message], Message]]:
+    """The shares and bundle of each round after the proposal, for as long as the log has bundles."""
+    number = 1
+    while (name := message_name(number, COORDINATOR)) in log:
+        bundle = envelope.parse(log[name], name)
+        listed = [message_name(number, sender) for sender in bundle.header.shares]
+        yield [envelope.parse(log[share], share) for share in listed if share in log], bundle
+        number += 1
+
+
+def log_digest(log: Mapping[str, bytes]) -> str:
+    """A hash of every file's name and content, which is defined for a broken log too."""
+    return digest(json.dumps([[name, digest(log[name])] for name in sorted(log)]).encode())

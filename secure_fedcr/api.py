@@ -1,0 +1,128 @@
+"""The functions that notebooks and the command line call."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Union
+
+from audit.policy import DEFAULT, Policy, load_policy
+from audit.report import AuditReport
+from audit.rules import Verdict
+from protocol import files
+from protocol.charter import AUDITOR, COORDINATOR
+from protocol.identity import MAX_NAME, Identity, key_file, load_identity
+from protocol.log import LogFolder
+from secure_fedcr import output, pooled, replay
+from secure_fedcr.errors import ProtocolError, UsageError
+from secure_fedcr.local import LocalStudy
+from secure_fedcr.plan import Plan
+from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.plan_file import load_plan
+from secure_fedcr.result import Result
+from secure_fedcr.rows import Rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source = Union[str, Path, "pd.DataFrame"]
+Sites = Mapping[str, Source] | Sequence[Source]
+
+
+def _named(sites: Sites) -> dict[str, Source]:
+    """Sites by names that a roster accepts. Files are taken in order of path, so that their order does not matter."""
+    if isinstance(sites, str) or not isinstance(sites, Mapping | Sequence) or not sites:
+        raise UsageError("Give the sites as a list or dictionary of data frames or files, one for each site.")
+    if isinstance(sites, Mapping):
+        pairs = [(str(name), source) for name, source in sites.items()]
+    else:
+        pairs = [(Path(s).stem if isinstance(s, str | Path) else f"table {i:03}", s) for i, s in enumerate(sites, 1)]
+    paths = [Path(source).resolve() for _, source in pairs if isinstance(source, str | Path)]
+    if twice := [path for path in paths if paths.count(path) > 1]:
+        raise UsageError(f"{twice[0]} is given twice, so its patients would count twice. Give each site's file once.")
+    named: dict[str, Source] = {}
+    for name, source in sorted(pairs, key=lambda p: (p[0], str(p[1]) if isinstance(p[1], str | Path) else "")):
+        name = "".join(letter if letter.isprintable() else "?" for letter in name)[: MAX_NAME - 10] or "site"
+        candidates = (name if n == 1 else f"{name} ({n})" for n in range(1, len(pairs) + 3))
+        named[next(c for c in candidates if c not in (*named, AUDITOR, COORDINATOR))] = source
+    return named
+
+
+def read_sites(plan: Plan, sites: Sites, mapping: SiteMapping | None = None, warn: Callable[[str], None] = warnings.warn) -> dict[str, Rows]:
+    from secure_fedcr.reading.site_file import read_site
+
+    found = {}
+    for name, source in _named(sites).items():
+        data = read_site(source, plan, mapping, name="" if isinstance(source, str | Path) else name)
+        for warning in data.warnings:
+            warn(warning)
+        found[name] = data.rows
+    return found
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A local run: its result, its audit, its log and the auditor's key."""
+
+    result: Result
+    report: AuditReport
+    log: Mapping[str, bytes]
+    auditor: Identity
+
+    def files(self) -> dict[str, bytes]:
+        log = {f"log/{name}": raw for name, raw in self.log.items()}
+        key = {"auditor.key": key_file(self.auditor).model_dump_json(indent=1).encode()}
+        return output.result_files(self.result, self.report) | log | key
+
+
+def play(plan: Plan, sites: Mapping[str, Rows], progress: Callable[[str], None] = lambda _: None) -> Finished:
+    study = LocalStudy(plan, sites)
+    result = study.play(progress)
+    progress("audit")
+    report = replay.audit(study.log, study.auditor, study.policy, result.fingerprint)
+    return Finished(result, report, study.log, study.auditor)
+
+
+def _prepare(plan: Plan | str | Path, sites: Sites, out: str | Path | None) -> tuple[Plan, dict[str, Rows]]:
+    if out is not None:
+        output.require_new(Path(out))
+    plan = plan if isinstance(plan, Plan) else load_plan(plan)
+    return plan, read_sites(plan, sites)
+
+
+def run_study(plan: Plan | str | Path, sites: Sites, *, out: str | Path | None = None) -> Result:
+    """Run the whole protocol here, with one data frame or file for each site, and audit it.
+
+    With `out`, write the folder that `secure-fedcr run` writes. If the audit fails, raise ProtocolError after that.
+    """
+    finished = play(*_prepare(plan, sites, out))
+    if out is not None:
+        output.write_folder(Path(out), finished.files())
+    for finding in finished.report.findings:
+        if finding.verdict is Verdict.FAIL:
+            raise ProtocolError(finding.rule, f"failed its audit. {finding.faults[0].text.rstrip('.')}", message="The study")
+    return finished.result
+
+
+def run_pooled(plan: Plan | str | Path, sites: Sites, *, out: str | Path | None = None) -> Result:
+    """The same estimands from all the rows together. Nothing in this result is protected."""
+    plan, rows = _prepare(plan, sites, out)
+    result = pooled.analyse(plan, list(rows.values()))
+    if out is not None:
+        output.write_folder(Path(out), output.result_files(result, None))
+    return result
+
+
+def load_result(path: str | Path) -> Result:
+    """Read a result.json, or the one in a result folder."""
+    return files.load(Path(path) / "result.json" if Path(path).is_dir() else Path(path), Result, "a study's result.json")
+
+
+def audit_log(
+    log: str | Path, key: str | Path | None = None, *, policy: Policy | str | Path = DEFAULT, fingerprint: str = ""
+) -> AuditReport:
+    """Audit a log folder, and any result files beside it. A key's passphrase is taken from SECURE_FEDCR_PASSPHRASE."""
+    identity = load_identity(Path(key), lambda: os.environ.get("SECURE_FEDCR_PASSPHRASE", "")) if key else None
+    policy = policy if isinstance(policy, Policy) else load_policy(policy)
+    return replay.audit(LogFolder(Path(log)), identity, policy, fingerprint, Path(log).resolve().parent)

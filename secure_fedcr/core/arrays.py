@@ -1,0 +1,32 @@
+"""Array types, and the histogram through which every estimator sees patients."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Array = NDArray[Any]
+
+
+def positions(tick: Array, outcome: Array, horizon: int) -> Ints:
+    """Each patient's place in a flattened histogram. All who outlast the horizon share (0, horizon + 1)."""
+    return np.where(tick > horizon, horizon + 1, outcome.astype(np.int64) * (horizon + 2) + tick)
+
+
+def histogram(tick: Array, outcome: Array, weight: Floats | None, causes: int, horizon: int) -> Floats:
+    """Total weight by outcome and tick, of shape (causes + 1, horizon + 2). Outcome 0 is censoring."""
+    totals = np.bincount(positions(tick, outcome, horizon), weight, (causes + 1) * (horizon + 2))
+    return totals.reshape(causes + 1, horizon + 2).astype(np.float64)
+
+
+def divide(top: Floats | float, bottom: Floats) -> Floats:
+    """top / bottom, and 0 where the bottom is not positive."""
+    return top * np.divide(1.0, bottom, out=np.zeros(np.shape(bottom)), where=bottom > 1e-300)
+
+
+def from_the_end(values: Floats) -> Floats:
+    """Running totals from the last entry back to the first."""
+    return values[::-1].cumsum()[::-1]

@@ -1,0 +1,122 @@
+"""The Aalen-Johansen estimator and its influence function, exact for ties.
+
+Every estimand is θ = Σ_g c(g) dF(g). For a cumulative incidence c(g) = 1{g ≤ t}, and for a restricted mean time
+lost c(g) = (t − g)₊. F is one cause's curve, or the sum of several. docs/methods.md derives the formulas.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from secure_fedcr.core.arrays import Bools, Floats, Ints, divide, from_the_end
+
+
+class Curves(NamedTuple):
+    """One arm's curves at ticks 0 … horizon."""
+
+    incidence: Floats  # (causes, ticks): F_k(g)
+    survival: Floats  # S(g)
+    at_risk: Floats  # Y(g), the share with follow-up ≥ g
+
+
+class Points(NamedTuple):
+    """Estimands of one curve: at each tick, the time lost where `lost` is set, and otherwise the incidence."""
+
+    ticks: Ints
+    lost: Bools
+
+    @property
+    def reach(self) -> Floats:
+        """The largest c(g): what one event can add to each estimand."""
+        return np.where(self.lost, np.maximum(self.ticks, 1), 1.0)
+
+
+def points(incidence: Sequence[int] | Ints, lost: Sequence[int] | Ints = ()) -> Points:
+    ticks = np.concatenate([incidence, lost]).astype(np.int64)
+    return Points(ticks, np.arange(len(ticks)) >= len(incidence))
+
+
+def just_before(curve: Floats, first: float) -> Floats:
+    return np.concatenate([[first], curve[:-1]])
+
+
+def aalen_johansen(mass: Floats) -> Curves:
+    """The curves of a histogram. They are carried forward past the last follow-up."""
+    remaining = from_the_end(mass.sum(0))
+    at_risk = remaining[:-1]
+    stay = np.where(at_risk > 0, divide(remaining[1:] + mass[0, :-1], at_risk), 1.0)
+    survival = stay.cumprod()
+    incidence = (mass[1:, :-1] * divide(just_before(survival, 1), at_risk)).cumsum(1)
+    return Curves(incidence, survival, at_risk / remaining[0])
+
+
+def implied_mass(curves: Curves) -> Floats:
+    """The histogram, adding to about 1, whose curves these are. Those beyond the horizon count as censored at it."""
+    events = np.diff(curves.incidence, prepend=0) * divide(curves.at_risk, just_before(curves.survival, 1))
+    censored = -np.diff(curves.at_risk, append=0) - events.sum(0)
+    return np.pad(np.maximum(np.vstack([censored, events]), 0), ((0, 0), (0, 1)))
+
+
+def evaluate(curve: Floats, at: Points) -> Floats:
+    """θ for each point: the curve's height, or the area under it before the tick."""
+    return np.where(at.lost, (curve.cumsum() - curve)[at.ticks], curve[at.ticks])
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """ψ(outcome, tick) of one curve, for every estimand at once.
+
+    To an estimand at t, a patient followed beyond t is one censored at t. So every ψ is a combination of the same
+    three tables, and a sum over patients is a running sum over a histogram.
+    """
+
+    curve: Floats
+    basis: Floats  # (3, causes + 1, ticks)
+
+    def _mix(self, at: Points) -> Floats:
+        return np.stack([np.where(at.lost, at.ticks, 1.0), -1.0 * at.lost, -evaluate(self.curve, at)])
+
+    def _totals(self, tables: Floats, mass: Floats, ticks: Ints) -> Floats:
+        inside = np.einsum("...jg,jg->...g", tables, mass[:, :-1]).cumsum(-1)
+        totals: Floats = inside[..., ticks] + from_the_end(mass.sum(0))[ticks + 1] * tables[..., 0, ticks]
+        return totals
+
+    def sums(self, mass: Floats, at: Points) -> Floats:
+        """Σ mass · ψ for each point. With a histogram of weights, this is Σwψ."""
+        sums: Floats = (self._mix(at) * self._totals(self.basis, mass, at.ticks)).sum(0)
+        return sums
+
+    def squares(self, mass: Floats, at: Points) -> Floats:
+        """Σ mass · ψ² for each point. With a histogram of squared weights, this is Σw²ψ²."""
+        mix = self._mix(at)
+        rows = (mix[i] * (mix * self._totals(self.basis[i] * self.basis, mass, at.ticks)).sum(0) for i in range(3))
+        squares: Floats = np.maximum(sum(rows), 0)
+        return squares
+
+    def table(self, at: Points) -> Floats:
+        """ψ itself, of shape (points, causes + 1, ticks + 1), laid out as a histogram is."""
+        tables = np.zeros((len(at.ticks), self.basis.shape[1], self.basis.shape[2] + 1))
+        tables[..., :-1] = np.tensordot(self._mix(at).T, self.basis, 1)
+        for table, tick in zip(tables, at.ticks, strict=True):
+            table[:, tick + 1 :] = table[0, tick]
+        return tables
+
+
+def influence(curves: Curves, causes: Sequence[int]) -> Influence:
+    """The influence function of the summed incidence of `causes` (rows of `curves.incidence`): the paper's (3)."""
+    curve = curves.incidence[list(causes)].sum(0)
+    before = just_before(curves.survival, 1)
+    stay = divide(curves.survival, before)
+    tick = np.arange(len(curve))
+    kernels = np.stack([np.ones(len(curve)), tick, np.zeros(len(curve))])
+    steps = kernels * np.diff(curve, prepend=0)
+    # An event of any cause at g forgoes what would have come after g: θ less the running sum up to g.
+    forgone = divide(steps.cumsum(1) + np.array([[0], [0], [1]]), stay)
+    per_risk = divide(1.0, curves.at_risk)
+    basis = np.zeros((3, len(curves.incidence) + 1, len(curve)))
+    basis[:, 1:] = (forgone * per_risk)[:, None]
+    basis[:, np.add(causes, 1)] += (kernels * before * per_risk)[:, None]
+    basis -= ((steps + forgone * (1 - stay)) * per_risk).cumsum(1)[:, None]
+    return Influence(curve, basis)

@@ -1,0 +1,78 @@
+"""The propensity model: logistic regression by Newton's method, and the weights that follow from it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from secure_fedcr.core.arrays import Bools, Floats
+
+
+class Model(NamedTuple):
+    """log-odds = coefficients · (1, (raw − centre) / scale)."""
+
+    centre: Floats
+    scale: Floats
+    coefficients: Floats
+
+    def design(self, raw: Floats) -> Floats:
+        """The design matrix, of shape (1 + columns, patients), from raw columns of shape (columns, patients)."""
+        design = np.ones((len(raw) + 1, raw.shape[1]))
+        np.subtract(raw, self.centre[:, None], out=design[1:])
+        design[1:] /= self.scale[:, None]
+        return design
+
+
+def probability(log_odds: Floats) -> Floats:
+    chance: Floats = 1 / (1 + np.exp(-np.clip(log_odds, -40, 40)))
+    return chance
+
+
+def newton_sums(design: Floats, exposed: Bools, coefficients: Floats) -> tuple[Floats, Floats]:
+    """The log-likelihood's gradient and (negated) Hessian. Both are sums over patients."""
+    chance = probability(coefficients @ design)
+    return design @ (exposed - chance), (design * (chance * (1 - chance))) @ design.T
+
+
+def stabilised_weights(log_odds: Floats, exposed: Bools | bool, share: float, cap: float) -> Floats:
+    """The arm's share of patients over the chance of being in that arm, capped."""
+    own_chance = probability(np.where(exposed, log_odds, -log_odds))
+    return np.minimum(np.where(exposed, share, 1 - share) / own_chance, cap)
+
+
+def fit(design: Floats, exposed: Bools) -> tuple[Floats, bool]:
+    """The maximum-likelihood coefficients from all the rows, and whether a finite maximum was reached."""
+    coefficients = np.zeros(len(design))
+    for _ in range(30):
+        gradient, hessian = newton_sums(design, exposed, coefficients)
+        step = np.linalg.lstsq(hessian, gradient)[0]
+        coefficients += step
+        if np.abs(step).max() < 1e-8:  # under separation the steps never shrink, until the Hessian loses rank
+            return coefficients, bool(np.linalg.matrix_rank(hessian, rtol=1e-12) == len(design))
+    return coefficients, False
+
+
+def impute(hessian: Floats, opened: Bools) -> Floats:
+    """Fill the entries that stayed closed as if their two columns were independent."""
+    return np.where(opened, hessian, np.outer(hessian[0], hessian[0]) / hessian[0, 0])
+
+
+def positive_definite(hessian: Floats, floor: float) -> Floats:
+    """Raise the eigenvalues that rounding or imputation has pushed below `floor`."""
+    values, vectors = np.linalg.eigh(hessian)
+    repaired: Floats = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+    return repaired
+
+
+def learn_curvature(hessian: Floats, history: Sequence[tuple[Floats, Floats]]) -> Floats:
+    """Correct an imputed Hessian (BFGS) by what the last steps did to the gradient.
+
+    `history` holds (coefficients, gradient) for each round. Steps of under a standard error are mostly rounding.
+    """
+    for (start, slope), (end, new_slope) in zip(history[-3:-1], history[-3:][1:], strict=True):
+        step, change = end - start, slope - new_slope
+        expected = hessian @ step
+        if min(step @ expected, step @ change) > 1:
+            hessian = hessian + np.outer(change, change) / (step @ change)
+            hessian -= np.outer(expected, expected) / (step @ expected)
+    return hessian

@@ -1,0 +1,114 @@
+"""From each arm's series to the rows and curves of a result. The private and pooled analyses share this."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+
+from secure_fedcr.core import inference
+from secure_fedcr.core.arrays import Bools, Floats, Ints, divide
+from secure_fedcr.core.inference import Inference, Projection, Series
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS, AnalysisName, Arm, Balance, Basis, Curve, Estimate, Quantity
+
+ANY = -1  # as a target, beside the causes 0, 1, …: the first event of any cause
+CURVE_POINTS = 180
+
+# One arm's series, by (time lost rather than incidence, target). What is withheld is absent, or ends early.
+ArmSeries = Mapping[tuple[bool, int], Series]
+
+
+def grid(plan: Plan, last: int) -> Ints:
+    """The ticks at which curves are drawn, up to `last`."""
+    ticks = np.union1d(np.linspace(0, plan.horizon, CURVE_POINTS + 1).round(), plan.time.marks).astype(np.int64)
+    return ticks[ticks <= last]
+
+
+def _by_arm(
+    arms: Mapping[int, ArmSeries], lost: bool, target: int, ticks: Ints, projection: Projection
+) -> Iterator[tuple[Arm, Inference, Bools]]:
+    """Each arm and contrast that can be given, at as many of `ticks` as it reaches, and which are interpolated."""
+    own = {arm: series[lost, target] for arm, series in arms.items() if (lost, target) in series}
+
+    def cut(*which: int) -> tuple[Floats, list[Series]]:
+        reached = ticks[np.all([np.isin(ticks, own[arm].ticks) for arm in which], axis=0)]
+        most = reached * 1.0 if lost else np.ones(len(reached))
+        return most, [own[a].at(reached).taken_from(most) if target == ANY else own[a].at(reached) for a in which]
+
+    for arm in own:
+        most, (series,) = cut(arm)
+        yield ARMS[arm], inference.one_arm(series, most, projection), series.interpolated
+    if len(own) == 2:
+        most, (exposed, control) = cut(1, 0)
+        between = exposed.interpolated | control.interpolated
+        yield "difference", inference.difference(exposed, control, most, projection), between
+        yield "ratio", inference.ratio(exposed, control, projection), between
+
+
+def table(
+    plan: Plan,
+    analysis: AnalysisName,
+    arms: Mapping[int, ArmSeries],
+    projection: Projection,
+    exact: Basis,
+    reason: Callable[[int, int, int], str],
+) -> list[Estimate]:
+    """Every row of one analysis. `reason(arm, target, tick)` says why a value is absent, or is empty if it is not."""
+    wanted: list[tuple[Quantity, bool, int]] = [("survival", False, ANY), ("rmst", True, ANY)]
+    for cause in reversed(range(len(plan.causes))):
+        wanted[:0] = [("cif", False, cause), ("rmtl", True, cause)]
+    rows = []
+    for quantity, lost, target in wanted:
+        found = {arm: rest for arm, *rest in _by_arm(arms, lost, target, np.array(plan.time.marks), projection)}
+        name = {"analysis": analysis, "quantity": quantity, "cause": "" if target == ANY else plan.causes[target]}
+        for i, (time, tick) in enumerate(zip(plan.time.report, plan.time.marks, strict=True)):
+            for arm, sources in (("exposed", [1]), ("control", [0]), ("difference", [1, 0]), ("ratio", [1, 0])):
+                numbers, between = found.get(arm, (None, ()))
+                if i < len(between) and not math.isnan(numbers.estimate[i]):
+                    unit = plan.time.resolution if lost and arm != "ratio" else 1
+                    row = {field: values[i] * unit for field, values in numbers._asdict().items()}
+                    row["p_value"] = None if math.isnan(numbers.p_value[i]) else numbers.p_value[i]
+                    row["basis"] = "interpolated" if between[i] else exact
+                else:
+                    reasons = [why for source in sources if (why := reason(source, target, tick))]
+                    row = {"basis": "withheld", "reason": "; ".join(reasons) or "a ratio needs both values above 0"}
+                rows.append(Estimate.model_validate({**name, "arm": arm, "time": time, **row}))
+    return rows
+
+
+def curves(plan: Plan, analysis: AnalysisName, arms: Mapping[int, ArmSeries], projection: Projection) -> list[Curve]:
+    ticks, found = grid(plan, plan.horizon), []
+    for target, cause in (*enumerate(plan.causes), (ANY, "")):
+        quantity: Literal["survival", "cif"] = "survival" if target == ANY else "cif"
+        for arm, numbers, between in _by_arm(arms, False, target, ticks, projection):
+            if arm != "ratio":
+                time = ticks[: len(between)] * plan.time.resolution
+                columns = (time, numbers.estimate, numbers.lower, numbers.upper)
+                named = dict(zip(("time", "estimate", "lower", "upper"), (c.tolist() for c in columns), strict=True))
+                found.append(Curve(analysis=analysis, quantity=quantity, cause=cause, arm=arm, **named))
+    return found
+
+
+def balance(covariate: str, levels: Sequence[str], means: Floats, variances: Floats) -> list[Balance]:
+    """`means` is by (analysis, arm, column), and the unweighted `variances` by (arm, column).
+
+    With `levels`, the columns are the shares of every level but the first.
+    """
+    if levels:
+        means = np.clip(np.concatenate([1 - means.sum(2, keepdims=True), means], axis=2), 0, 1)
+        variances = means[0] * (1 - means[0])
+    standardised = divide(means[:, 1] - means[:, 0], np.sqrt(variances.mean(0)))
+    names: tuple[AnalysisName, ...] = ("unweighted", "weighted")
+    return [
+        Balance(
+            analysis=analysis,
+            covariate=covariate,
+            level=level,
+            exposed=means[a, 1, i],
+            control=means[a, 0, i],
+            standardised_difference=standardised[a, i],
+        )
+        for i, level in enumerate(levels or [""])
+        for a, analysis in enumerate(names)
+    ]

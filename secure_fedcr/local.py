@@ -1,0 +1,78 @@
+"""A whole study in one process, for someone who holds every site's rows."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from audit.policy import Policy
+from protocol.charter import AUDITOR, COORDINATOR
+from protocol.envelope import parse
+from protocol.identity import Identity
+from protocol.log import PROPOSAL
+from secure_fedcr import party
+from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method.choose import steps_of
+from secure_fedcr.method.requests import GateRequest, Request, SumRequest
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import Result
+from secure_fedcr.rows import Rows
+from secure_fedcr.view import View
+
+
+def open_plainly(plan: Plan, request: Request, sites: Sequence[Rows]) -> Any:
+    """What the protocol would open for a request."""
+    if isinstance(request, GateRequest):
+        capped = [np.minimum(request.counts(rows, site), plan.privacy.cap) for site, rows in enumerate(sites)]
+        return np.sum(capped, axis=0) >= plan.privacy.threshold
+    if isinstance(request, SumRequest):
+        return request.split(np.sum([request.rounded(rows, site) for site, rows in enumerate(sites)], axis=0))
+    return {site: request.speak(sites[site]) for site in request.speakers}
+
+
+def compute(plan: Plan, sites: Sequence[Rows], watch: Callable[[Request, Any], None] = lambda *_: None) -> Result:
+    """The plan's method with its gate and rounding, but no keys, masks or log. `watch` is shown each opening."""
+    steps, opened = steps_of(plan, len(sites)), None
+    while True:
+        try:
+            request = steps.send(opened)
+        except StopIteration as done:
+            result: Result = done.value
+            return result
+        opened = open_plainly(plan, request, sites)
+        watch(request, opened)
+
+
+class LocalStudy:
+    """Every party under its own keys, with nothing but bytes passing between them."""
+
+    def __init__(self, plan: Plan, sites: Mapping[str, Rows]) -> None:
+        self.auditor, coordinator = Identity(AUDITOR), Identity(COORDINATOR)
+        privacy = plan.privacy
+        self.policy = Policy(name="the plan's own", min_count=privacy.cap, colluding_sites=privacy.colluding_sites)
+        identities = [Identity(name) for name in sorted(sites)]
+        proposal = party.propose(plan, coordinator, [own.card for own in identities], self.auditor.card)
+        guard = None if plan.analysis.method == "relay-as-published" else self.policy
+        self.log = {PROPOSAL: proposal}
+        self.coordinator = View(parse(proposal), coordinator)
+        self.sites = [(View(parse(proposal), own), party.Site(sites[own.name], guard)) for own in identities]
+
+    def answers(self) -> list[bytes]:
+        return [party.answer(view, site) for view, site in self.sites if view.me in view.speakers]
+
+    def play_round(self) -> None:
+        answers = self.answers()
+        shares = [parse(raw) for raw in answers]
+        bundle = self.coordinator.conclude(shares)
+        self.log |= {message.header.name: message.raw for message in (*shares, bundle)}
+        for view, _ in self.sites:
+            view.accept([parse(raw) for raw in answers], parse(bundle.raw))
+
+    def play(self, progress: Callable[[str], None] = lambda _: None) -> Result:
+        while not self.coordinator.chain.ended:
+            progress(f"round {self.coordinator.chain.round}: {self.coordinator.round_name}")
+            self.play_round()
+        if isinstance(self.coordinator.outcome, StudyStopped):
+            raise self.coordinator.outcome
+        assert self.coordinator.outcome
+        return self.coordinator.outcome

@@ -1,0 +1,59 @@
+"""Names for groups of patients, in the form that the gate tests and the audit judges."""
+
+from collections.abc import Iterable
+
+from audit.release import Group, Space
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS
+
+
+def during(arm: int, outcomes: Iterable[int], after: int, until: int, pool: tuple[int, ...] = ()) -> Group:
+    """Patients of an arm whose follow-up ended in (after, until] with one of `outcomes`."""
+    space = Space(f"follow-up in the {ARMS[arm]} arm", ARMS[arm], (), pool)
+    return Group(space, tuple((outcome, after, until) for outcome in outcomes))
+
+
+def beyond(plan: Plan, arm: int, tick: int, pool: tuple[int, ...] = ()) -> Group:
+    """Patients of an arm followed beyond a tick. Beyond tick −1 is the whole arm."""
+    return during(arm, range(len(plan.causes) + 1), tick, plan.horizon + 1, pool)
+
+
+def with_level(plan: Plan, covariate: int, levels: Iterable[int], arm: int) -> Group:
+    """A numeric covariate's two "levels" are those off the low end of its range and those off the high end."""
+    space = Space(f"{list(plan.covariates)[covariate]} in the {ARMS[arm]} arm", ARMS[arm], (covariate,))
+    return Group(space, tuple((level, -1, 0) for level in levels))
+
+
+def inside_range(plan: Plan, covariate: int) -> Group:
+    return Group(Space(f"{list(plan.covariates)[covariate]} inside its range", "", (covariate,)), ((0, -1, 0),))
+
+
+def pair_space(plan: Plan, first: int, second: int) -> Space:
+    names = list(plan.covariates)
+    return Space(f"{names[first]} by {names[second]}", "", (first, second))
+
+
+def with_both(space: Space, first: Iterable[int], second: tuple[int, ...]) -> Group:
+    return Group(space, tuple((row, level - 1, level) for row in first for level in second))
+
+
+def describe(plan: Plan, group: Group) -> str:
+    """A group in words."""
+    space, covariates = group.space, list(plan.covariates.values())
+
+    def level(covariate: int, index: int) -> str:
+        return (covariates[covariate].levels or ("off the low end", "off the high end"))[index]
+
+    def ended(outcome: int, after: int, until: int) -> str:
+        start, end = (f"{tick * plan.time.resolution:g}" for tick in (max(after, 0), until))
+        if until > plan.horizon:
+            return "everyone" if after < 0 else f"followed beyond {start} {plan.time.unit}"
+        return f"{('censored', *plan.causes)[outcome]} {'from' if after < 0 else 'after'} {start} to {end} {plan.time.unit}"
+
+    if not space.covariates:
+        pieces = [ended(*span) for span in group.spans]
+    elif len(space.covariates) == 2:
+        pieces = [f"{level(space.covariates[0], row)} and {level(space.covariates[1], j)}" for row, _, j in group.spans]
+    else:
+        pieces = [level(space.covariates[0], row) if space.arm else "everyone" for row, _, _ in group.spans]
+    return f"{space.title}: {', or '.join(dict.fromkeys(pieces))}"

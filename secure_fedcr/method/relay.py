@@ -1,0 +1,202 @@
+"""Algorithm 1 of Risk et al.: one pass over the sites for survival and the share at risk, and one for the causes.
+
+`relay` puts its knots on the lattice, orders sites by size band, and joins the small ones in a last stage under
+masks. `relay-as-published` does none of that, and leaks.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from audit.release import Content
+from secure_fedcr.core import sequential, splines
+from secure_fedcr.core.arrays import Floats
+from secure_fedcr.core.incidence import Curves, aalen_johansen, implied_mass, influence, just_before, points
+from secure_fedcr.method import groups
+from secure_fedcr.method.finish import finish
+from secure_fedcr.method.gate import run_gate, time_groups
+from secure_fedcr.method.hops import Running, Shape, State, Wire, run_pass
+from secure_fedcr.method.layout import Layout, require_arms
+from secure_fedcr.method.pilot import Pilot, targets
+from secure_fedcr.method.propensity import fit_propensity
+from secure_fedcr.method.requests import Part, Steps, SumRequest, Sums, counts, part
+from secure_fedcr.method.route import Route, cannot_relay, find_route, is_safe
+from secure_fedcr.method.terms import choose_terms
+from secure_fedcr.method.update import Pool, update_request
+from secure_fedcr.method.weighting import Gap, Tally, Weighting, analyses, gap_of, tally
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS, AnalysisName, Note, Result
+from secure_fedcr.rows import Rows
+
+Key = tuple[AnalysisName, int]
+
+
+class Overall(NamedTuple):
+    """One arm in one analysis after the first pass."""
+
+    events: Floats  # the incidence of any event
+    exits: Floats  # the share whose follow-up has ended
+    weight: float
+    squares: float  # Σw²
+
+    def curves(self, incidence: Floats) -> Curves:
+        at_risk = np.maximum(just_before(1 - self.exits, 1), 0.5 / self.weight)
+        return Curves(incidence, np.maximum(1 - self.events, sequential.LEAST_SURVIVAL), at_risk)
+
+
+def _any_event(mass: Floats) -> Floats:
+    return np.array([mass[0], mass[1:].sum(0)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Relay:
+    plan: Plan
+    weighting: Weighting | None
+    route: Route
+
+    @cached_property
+    def gaps(self) -> dict[Key, Gap]:
+        return {(name, arm): gap_of(self.weighting, name, arm) for name in analyses(self.weighting) for arm in (0, 1)}
+
+    @cached_property
+    def bases(self) -> list[Floats]:
+        return [splines.cubic_basis(knots) for knots in self.route.knots]
+
+    def layout(self, arm: int) -> Layout:
+        return Layout(arm, self.plan.time.marks, (self.route.knots[arm],) * (len(self.plan.causes) + 1))
+
+    def tallies(self, rows: Rows) -> dict[Key, Tally]:
+        by_arm = [tally(self.plan, rows.in_arm(arm), self.weighting, arm, self.plan.horizon) for arm in (0, 1)]
+        return {(name, arm): by_arm[arm][name] for name, arm in self.gaps}
+
+    def fit(self, arm: int, curves: list[Floats]) -> Floats:
+        ticks = sequential.local_ticks(self.plan.horizon).astype(np.int64)
+        return np.array([splines.fit_monotone(self.bases[arm], self.route.knots[arm], c, ticks) for c in curves])
+
+    def draw(self, arm: int, running: Running) -> Floats:
+        return np.minimum(running.coefficients @ self.bases[arm].T, 1)
+
+    def wire(self, curves: int, reach: list[Floats]) -> Wire:
+        shapes = {key: Shape(curves, self.bases[key[1]].shape[1], reach[key[1]], gap) for key, gap in self.gaps.items()}
+        return Wire(shapes, is_safe(self.plan))
+
+    def move_overall(self, before: State | None, rows: Rows) -> State:
+        state = {}
+        for (name, arm), (mass, squares) in self.tallies(rows).items():
+            last = before[name, arm] if before else Running(0, 0, np.zeros((2, self.bases[arm].shape[1])), np.zeros(1))
+            (events, exits), weight = self.draw(arm, last), last.weight + mass.sum()
+            exits = (last.weight * exits + mass.sum(0).cumsum()[:-1]) / weight
+            if before:
+                at_risk = Overall(events, exits, weight, 0).curves(events).at_risk
+                events = sequential.advance(events, last.weight, mass, at_risk, 0, None)
+            else:
+                events = 1 - aalen_johansen(mass).survival
+            patients = last.patients + int((rows.exposed == arm).sum())
+            state[name, arm] = Running(patients, weight, self.fit(arm, [events, exits]), last.squares + squares.sum())
+        return state
+
+    def move_causes(self, overall: Mapping[Key, Overall], before: State | None, rows: Rows) -> State:
+        state = {}
+        for (name, arm), (mass, squares) in self.tallies(rows).items():
+            if before:
+                last = before[name, arm]
+                previous, survival, at_risk = overall[name, arm].curves(self.draw(arm, last))
+                moved = [sequential.advance(f, last.weight, mass, at_risk, k, survival) for k, f in enumerate(previous)]
+            else:
+                last, moved = Running(0, 0, np.zeros(0), np.zeros(1)), list(aalen_johansen(mass).incidence)
+            patients = last.patients + int((rows.exposed == arm).sum())
+            running = Running(patients, last.weight + mass.sum(), self.fit(arm, moved), last.squares)
+            curves = overall[name, arm].curves(self.draw(arm, running))
+            added = [influence(curves, causes).squares(squares, at) for causes, at in targets(self.layout(arm)).values()]
+            state[name, arm] = running._replace(squares=last.squares + np.concatenate(added))
+        return state
+
+    def pool_overall(self, sites: int, start: Mapping[Key, Overall], left: list[int]) -> Steps[dict[Key, Overall]]:
+        """The last stage's single step on both curves, at the knots. `left` is its patients by arm."""
+        parts: dict[Hashable, Part] = {}
+        pool, causes = self.route.pool, range(1, len(self.plan.causes) + 1)
+        at = [points(knots) for knots in self.route.knots]
+        effects = {key: influence(own.curves(own.events[None]), [0]) for key, own in start.items()}
+        for (name, arm), own in start.items():
+            gap, knots, size = self.gaps[name, arm], self.route.knots[arm], np.array([left[arm]])
+            ended = own.exits[list(knots)]
+            variances = effects[name, arm].squares(implied_mass(own.curves(own.events[None])), at[arm])
+            for curve, variance, outcomes in (("events", variances, causes), ("exits", ended * (1 - ended), [0, *causes])):
+                cuts = tuple(groups.during(arm, outcomes, -1, knot, pool) for knot in knots)
+                about = {"groups": cuts, "arm": ARMS[arm], "curve": "all curves", "ticks": knots}
+                error = np.sqrt(variance * size * own.squares / own.weight)
+                parts[name, arm, curve] = part(Content.UPDATE, f"{name}: {curve}", error, gap.weight, **about)
+            if name == "weighted":
+                about = {"groups": (groups.beyond(self.plan, arm, -1, pool),), "arm": ARMS[arm]}
+                parts[name, arm, "weight"] = part(Content.WEIGHT, "all weights", np.ones(1), gap.weight, **about)
+                parts[name, arm, "squares"] = part(Content.VARIANCE, "squared weights", size, gap.square, **about)
+
+        def measure(rows: Rows, site: int) -> Sums:
+            sums: dict[Hashable, Floats] = {}
+            for (name, arm), (mass, squares) in self.tallies(rows if site in pool else rows[:0]).items():
+                excess = mass.sum(0).cumsum()[:-1] - mass.sum() * start[name, arm].exits
+                sums[name, arm, "events"] = effects[name, arm].sums(_any_event(mass), at[arm])
+                sums[name, arm, "exits"] = excess[at[arm].ticks]
+                sums[name, arm, "weight"], sums[name, arm, "squares"] = np.array([[mass.sum()], [squares.sum()]])
+            return sums
+
+        sums = yield SumRequest("pool", sites, parts, measure)
+        moved = {}
+        for (name, arm), own in start.items():
+            weight, squares = (float(sums.get((name, arm, what), [left[arm]])[0]) for what in ("weight", "squares"))
+            ticks, total = at[arm].ticks, own.weight + weight
+            events, exits = (
+                splines.move_through(curve, ticks, curve[ticks] + sums[name, arm, what] / total)
+                for what, curve in (("events", own.events), ("exits", own.exits))
+            )
+            moved[name, arm] = Overall(events, exits, total, own.squares + squares)
+        return moved
+
+
+def _count_arms(plan: Plan, sites: int) -> Steps[tuple[int, int]]:
+    whole = counts("the size of each arm", tuple(groups.beyond(plan, arm, -1) for arm in (0, 1)))
+    sums = yield SumRequest("arms", sites, {0: whole}, lambda rows, _: {0: np.bincount(rows.exposed, minlength=2) * 1.0})
+    return int(sums[0][0]), int(sums[0][1])
+
+
+def relay(plan: Plan, sites: int) -> Steps[Result]:
+    whole = [(-1, plan.horizon)]
+    gate = yield from run_gate(plan, whole)
+    require_arms(plan, gate)
+    if is_safe(plan) and not all(gate[g] for arm in (0, 1) for g in time_groups(plan, arm, whole, [plan.horizon])):
+        raise cannot_relay("an arm has too few of some cause, too few censored, or too few followed to the horizon")
+    terms, notes = choose_terms(plan, gate)
+    weighting = (yield from fit_propensity(plan, sites, gate, terms)) if terms else None
+    patients = weighting.patients if weighting else (yield from _count_arms(plan, sites))
+    route = yield from find_route(plan, sites)
+    own = _Relay(plan, weighting, route)
+
+    state = yield from run_pass("survival and at risk", route, own.wire(2, [np.ones(1)] * 2), own.move_overall)
+    overall = {key: Overall(*own.draw(key[1], last), last.weight, last.squares[0]) for key, last in state.items()}
+    left = [max(patients[arm] - state["unweighted", arm].patients, 1) for arm in (0, 1)]
+    if route.pool:
+        overall = yield from own.pool_overall(sites, overall, left)
+
+    reach = [np.concatenate([at.reach for _, at in targets(own.layout(arm)).values()]) for arm in (0, 1)]
+    wire = own.wire(len(plan.causes), reach)
+    state = yield from run_pass("each cause", route, wire, lambda before, rows: own.move_causes(overall, before, rows))
+    pilots = [
+        Pilot(name, own.layout(arm), of.curves(own.draw(arm, state[name, arm])), of.weight, of.squares, own.gaps[name, arm])
+        for (name, arm), of in overall.items()
+    ]
+    pool = Pool(route.pool, (left[0] / patients[0], left[1] / patients[1]))
+    request = update_request(plan, sites, pilots, weighting, pool)
+    sums = dict((yield request)) if request.parts else {}
+    for pilot in pilots:
+        key = (pilot.analysis, pilot.layout.arm)
+        ends = np.cumsum([len(target.points.ticks) for target in pilot.targets.values()])
+        for target, running in zip(pilot.targets, np.split(state[key].squares, ends[:-1]), strict=True):
+            sums[*key, target, "variance"] = sums.get((*key, target, "variance"), 0) + running
+
+    text = f"In the relay, {len(route.alone)} of the {sites} sites stood alone and {len(route.pool)} formed a masked stage."
+    if not is_safe(plan):
+        text = "This is the relay as published. Its messages give away patients' times and small sites' sizes."
+    return finish(plan, sites, pilots, weighting, (sums, request.parts), [*notes, Note(topic="method", text=text)], lambda *_: "")

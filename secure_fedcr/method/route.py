@@ -1,0 +1,139 @@
+"""A relay's route: the order of sites, the knots, and which sites stand alone."""
+
+from bisect import bisect
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from audit.release import Content, Group, Release
+from protocol.bodies import RequestName
+from secure_fedcr.core.arrays import Ints
+from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method import groups
+from secure_fedcr.method.gate import time_counter, time_groups
+from secure_fedcr.method.lattice import lattice
+from secure_fedcr.method.requests import GateRequest, Steps, TurnRequest
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS
+from secure_fedcr.rows import Rows
+
+BANDS = (100, 300, 1_000, 3_000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
+MOST_KNOTS = 10
+Knots = tuple[int, ...]
+
+
+class Route(NamedTuple):
+    alone: tuple[int, ...]  # in the order of their hops
+    pool: tuple[int, ...]  # the last stage, under masks
+    knots: tuple[Knots, ...]  # by arm, shared by all its curves
+
+
+def cannot_relay(why: str) -> StudyStopped:
+    return StudyStopped(f'The relay stopped: {why}. Set method = "aggregate", which needs no single large site.')
+
+
+def is_safe(plan: Plan) -> bool:
+    return plan.analysis.method == "relay"
+
+
+def _intervals(plan: Plan, arm: int, knots: Knots, pool: tuple[int, ...] = ()) -> list[Group]:
+    return time_groups(plan, arm, list(pairwise((-1, *knots))), [plan.horizon], pool)
+
+
+def _fills(plan: Plan, rows: Rows, arm: int, knots: Knots) -> bool:
+    """Whether one site has the minimum of every outcome in every interval, and beyond the last."""
+    return bool(time_counter(plan, _intervals(plan, arm, knots))(rows).min() >= plan.privacy.cap)
+
+
+def _choose_knots(plan: Plan, rows: Rows, arm: int) -> Knots:
+    """The first site's quantiles of its event times; none if it cannot support the horizon."""
+    own, knots = rows.in_arm(arm), (plan.horizon,)
+    events = own.tick[(own.outcome > 0) & (own.tick <= plan.horizon)]
+    if not len(events) or not (_fills(plan, own, arm, knots) if is_safe(plan) else own.tick.max() > plan.horizon):
+        return ()
+    count = np.clip(len(events) // 20, 4, MOST_KNOTS)
+    quantiles = np.quantile(events, np.arange(1, count) / count, method="inverted_cdf").tolist()
+    if not is_safe(plan):
+        return tuple(sorted({*quantiles, *knots}))
+    grid = np.array(sorted(lattice(plan.time.marks)))
+    for candidate in (*plan.time.marks, *(int(grid[np.abs(grid - q).argmin()]) for q in quantiles)):
+        more = tuple(sorted({*knots, candidate}))
+        knots = more if len(more) <= MOST_KNOTS and _fills(plan, own, arm, more) else knots
+    return knots
+
+
+def _declare(sites: int, content: Content, most: float, value: Callable[[Rows], int]) -> Steps[list[int]]:
+    """Every site tells everybody one whole number."""
+
+    def describe(site: int, said: Ints) -> list[Release]:
+        if not 0 <= said[0] <= most:
+            raise ValueError(content)
+        return [Release(content, "declared", 1, site=site, added=int(said[0]) if content is Content.SIZE else None)]
+
+    everyone = tuple(range(sites))
+    name: RequestName = "alone" if content is Content.ALONE else "size"
+    said = yield TurnRequest(name, everyone, None, 1, lambda rows: np.array([value(rows)]), describe)
+    return [int(said[site][0]) for site in everyone]
+
+
+def _announce_knots(plan: Plan, first: int) -> Steps[tuple[Knots, ...]]:
+    def speak(rows: Rows) -> Ints:
+        return np.array([(*_choose_knots(plan, rows, arm), *[-1] * MOST_KNOTS)[:MOST_KNOTS] for arm in (0, 1)]).ravel()
+
+    def read(said: Ints) -> tuple[Knots, ...]:
+        return tuple(tuple(row[row != -1].tolist()) for row in said.reshape(2, -1))
+
+    def describe(site: int, said: Ints) -> list[Release]:
+        knots = read(said)
+        if any(own and (own[-1] != plan.horizon or any(a >= b for a, b in pairwise((-1, *own)))) for own in knots):
+            raise ValueError("knots")
+        about = zip(ARMS, knots, strict=True)
+        return [Release(Content.KNOTS, "knots", len(own), (), arm, "all curves", own, site=site) for arm, own in about]
+
+    said = yield TurnRequest("knots", (first,), None, 2 * MOST_KNOTS, speak, describe)
+    if not all(knots := read(said[first])):
+        raise cannot_relay("the largest site has too few of some outcome in an arm, or too few followed to the horizon")
+    return knots
+
+
+def _thin(plan: Plan, arm: int, knots: Knots, pool: tuple[int, ...], gate: Mapping[Group, bool]) -> Knots:
+    """Merge intervals until each holds, for every outcome, one that passed."""
+    outcomes = range(len(plan.causes) + 1)
+    kept, seen = [], set()
+    for after, until in pairwise((-1, *knots)):
+        seen |= {j for j in outcomes if gate[groups.during(arm, [j], after, until, pool)]}
+        if len(seen) == len(outcomes):
+            kept, seen = [*kept, until], set()
+    if not all(gate[group] for group in _intervals(plan, arm, knots[-1:], pool)):
+        raise cannot_relay("the sites after the largest are too few or too small to form a stage of their own")
+    return (*kept[:-1], knots[-1])
+
+
+def find_route(plan: Plan, sites: int) -> Steps[Route]:
+    if is_safe(plan):
+        sizes = yield from _declare(sites, Content.BAND, len(BANDS), lambda rows: bisect(BANDS, len(rows)))
+    else:
+        sizes = yield from _declare(sites, Content.SIZE, np.inf, len)
+    order = sorted(range(sites), key=lambda site: -sizes[site])
+    knots = yield from _announce_knots(plan, order[0])
+    if not is_safe(plan):
+        return Route(tuple(order), (), knots)
+
+    def stands_alone(rows: Rows) -> int:
+        return all(_fills(plan, rows, arm, knots[arm]) for arm in (0, 1))
+
+    declared = yield from _declare(sites, Content.ALONE, 1, stands_alone)
+    alone = [order[0], *(site for site in order[1:] if declared[site])]
+    while pool := tuple(site for site in range(sites) if site not in alone):
+        both = [_intervals(plan, arm, own, pool) for arm in (0, 1) for own in (knots[arm], knots[arm][-1:])]
+        tested: Sequence[Group] = tuple(dict.fromkeys(group for some in both for group in some))
+        bits = yield GateRequest(tuple(tested), time_counter(plan, tested), pool)
+        if all(bits):
+            break
+        if len(alone) == 1:
+            gate = dict(zip(tested, bits, strict=True))
+            return Route(tuple(alone), pool, tuple(_thin(plan, arm, knots[arm], pool, gate) for arm in (0, 1)))
+        alone.pop()
+    return Route(tuple(alone), pool, knots)

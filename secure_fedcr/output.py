@@ -1,0 +1,41 @@
+"""Result folders. One appears whole or not at all, and never replaces another."""
+
+import secrets
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+from audit.page import audit_files
+from audit.report import AuditReport
+from secure_fedcr.errors import UsageError
+from secure_fedcr.result import Result
+
+
+def require_new(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise UsageError(f"{folder} already exists, and nothing in it was changed. Give a new or empty folder.")
+
+
+def write_folder(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """Files whose names end in .key are readable by their owner only."""
+    require_new(folder)
+    folder = folder.resolve()
+    in_place = folder.exists()  # an empty folder may be someone's working directory, so it is filled, not replaced
+    draft = (folder if in_place else folder.parent) / f".{secrets.token_hex(8)}.partial"
+    try:
+        for name, data in contents.items():
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            (draft / name).touch(0o600 if name.endswith(".key") else 0o666)
+            (draft / name).write_bytes(data)
+        for entry in list(draft.iterdir()) if in_place else [draft]:
+            entry.rename(folder / entry.name if in_place else folder)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def result_files(result: Result, report: AuditReport | None) -> dict[str, bytes]:
+    """Everything that is published, result.json last."""
+    from secure_fedcr.report.page import report_files
+
+    pages = report_files(result, report and report.verdict.value) | (audit_files(report) if report else {})
+    return pages | {"result.json": result.model_dump_json().encode() + b"\n"}

@@ -1,0 +1,74 @@
+"""The demo's data. Every patient is made up; only the sizes and shares follow the application in Risk et al."""
+
+import tomllib
+
+import numpy as np
+import pandas as pd
+
+from secure_fedcr.core.logistic import probability
+from secure_fedcr.plan import Plan
+
+SITE_SIZES = (3495, 2310, 1640, 1180, 790, 470, 275, 96, 24, 1)
+
+PLAN = """\
+# The demo's plan. Its data are synthetic. Copy this file as a template for your own study.
+name = "Synthetic demo: autoimmune disease and endocrine adverse events"
+
+[time]
+column = "days"
+unit = "days"
+resolution = 1             # follow-up is rounded up to a multiple of this
+report = [183, 365, 548]   # 6, 12 and 18 months; the last is the horizon
+
+[outcome]
+column = "first_event"
+censored = ["none"]
+
+[outcome.causes]           # each cause, with the codes that stand for it in the files
+"endocrine adverse event" = ["irae"]
+death = ["death"]
+
+[exposure]
+column = "autoimmune_disease"
+exposed = ["yes"]
+control = ["no"]
+
+[covariates]               # levels, or the range of allowed values
+drug = { levels = ["PD-1", "PD-L1", "CTLA-4"] }
+age = { range = [18, 100] }
+sex = { levels = ["male", "female"] }
+comorbidity = { levels = ["0-2", "3-4", "5+"] }
+
+[privacy]
+min_count = 11             # every opened sum covers at least this many patients,
+colluding_sites = 1        # even after this many sites subtract their own
+"""
+
+
+def patients(rng: np.random.Generator, size: int) -> pd.DataFrame:
+    drug = rng.choice(3, size, p=[0.78, 0.14, 0.08])
+    age = rng.normal(64.3, 11.5, size).clip(18, 100).round()
+    female = rng.random(size) < 0.4
+    comorbidity = np.searchsorted([-0.85, -0.1], rng.normal(0.02 * (age - 64), 1))
+    exposed = rng.random(size) < probability(-2.93 + 0.55 * female + 0.25 * comorbidity + 0.008 * (age - 64))
+    event = 0.00125 * np.exp(0.5 * exposed + 0.45 * (drug == 2) + 0.2 * female - 0.12 * comorbidity - 0.006 * (age - 64))
+    death = 0.00037 * np.exp(0.3 * comorbidity + 0.015 * (age - 64))
+    times = np.array([rng.uniform(1, 1500, size), rng.weibull(0.75, size) / event / 0.75, rng.exponential(1 / death)])
+    return pd.DataFrame(
+        {
+            "days": np.ceil(times.min(0)).astype(int),
+            "first_event": np.array(["none", "irae", "death"])[times.argmin(0)],
+            "autoimmune_disease": np.where(exposed, "yes", "no"),
+            "drug": np.array(["PD-1", "PD-L1", "CTLA-4"])[drug],
+            "age": age.astype(int),
+            "sex": np.where(female, "female", "male"),
+            "comorbidity": np.array(["0-2", "3-4", "5+"])[comorbidity],
+        }
+    )
+
+
+def demo() -> tuple[Plan, dict[str, pd.DataFrame]]:
+    """The demo's plan and its ten sites' tables, the same every time."""
+    rng = np.random.default_rng(0)
+    sites = {f"site-{number:02}": patients(rng, size) for number, size in enumerate(SITE_SIZES, 1)}
+    return Plan.model_validate(tomllib.loads(PLAN)), sites
