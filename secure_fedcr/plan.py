@@ -1,6 +1,7 @@
 """The plan: everything that sites would otherwise have to guess, fixed before anyone reads data."""
 
 import math
+import unicodedata
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -26,11 +27,12 @@ DAYS_IN: dict[Unit, float] = {
     "months": 365.25 / 12,
     "years": 365.25,
 }
+_INVISIBLE = dict.fromkeys(map(ord, "\0\xad\u200b\u200c\u200d\u200e\u200f\ufeff"))
 
 
 def fold(code: str) -> str:
     """The form in which names and codes are compared: spacing and letter case aside, and 1.0 the same as 1."""
-    text = " ".join(code.split()).casefold()
+    text = " ".join(unicodedata.normalize("NFKC", code).translate(_INVISIBLE).split()).casefold()
     whole, point, zeros = text.replace(",", ".").partition(".")
     return whole if point and whole.lstrip("-").isdigit() and zeros in ("0", "00") else text
 
@@ -40,7 +42,8 @@ def _as_text(value: Any) -> Any:
 
 
 def _printable(text: str) -> str:
-    if not text.strip() or not "".join(text.split(" ")).replace("\xa0", "").isprintable():
+    # Persian script and emoji need the zero-width joiners.
+    if not fold(text) or not all(c.isprintable() or c in "\xa0\u202f\u3000\u200c\u200d" for c in text):
         raise ValueError("must be visible text on one line")
     return text
 
@@ -138,8 +141,8 @@ class Covariate(Table):
 
 
 class Privacy(Table):
-    min_count: int = Field(11, ge=1, le=100, strict=True)
-    colluding_sites: int = Field(1, ge=0, le=10, strict=True)
+    min_count: int = Field(default=11, ge=1, le=100, strict=True)
+    colluding_sites: int = Field(default=1, ge=0, le=10, strict=True)
 
     @property
     def cap(self) -> int:
@@ -154,7 +157,7 @@ class Privacy(Table):
 
 class Analysis(Table):
     method: Method = "aggregate"
-    max_weight: Number = Field(20, ge=1, le=1000)
+    max_weight: Number = Field(default=20, ge=1, le=1000)
 
 
 class Data(Table):

@@ -51,7 +51,7 @@ class SiteTime(Table):
 
 
 class SiteMapping(Table):
-    """How one site's file differs from the plan. In `columns` and `codes` the keys are the plan's."""
+    """How one site's file differs from the plan. In `columns`, `codes` and `missing` the keys are the plan's."""
 
     id: Name | None = None
     encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
@@ -59,11 +59,11 @@ class SiteMapping(Table):
     decimal: Literal[".", ","] | None = None
     date_order: DateOrder | None = None
     sheet: Code | None = None
-    header_row: int | None = Field(None, ge=1, le=1000, strict=True)
-    missing: tuple[Code, ...] = ()
+    header_row: int | None = Field(default=None, ge=1, le=1000, strict=True)
     time: SiteTime = SiteTime()
     columns: dict[Name, Name] = Field(default_factory=dict)
     codes: dict[Name, Annotated[dict[Code, Codes], AfterValidator(_one_meaning)]] = Field(default_factory=dict)
+    missing: dict[Name, Codes] = Field(default_factory=dict)
 
 
 def load_mapping(path: str | Path) -> SiteMapping:

@@ -1,40 +1,205 @@
-"""One site's file, checked against the plan and coded."""
+"""One site's file, checked against the plan and coded. Every problem is collected before any is raised."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from secure_fedcr.plan import Plan
+from secure_fedcr.errors import DataError
+from secure_fedcr.plan import DAYS_IN, Plan, fold
+from secure_fedcr.reading.column import Column, Mask
+from secure_fedcr.reading.dates import read_days
+from secure_fedcr.reading.formats import read_sheet
+from secure_fedcr.reading.layout import Layout, lay_out
 from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.numbers import file_decimal, read_numbers
+from secure_fedcr.reading.sheet import Sheet, from_frame, text_of
+from secure_fedcr.reading.wording import bulleted, quote, quoted
 from secure_fedcr.rows import Rows
+
+RELATIVE_ERROR = 2e-7  # of a single-precision number that was printed with eight digits
+ABSOLUTE_ERROR = 1e-5  # in ticks, of a difference of two large numbers
+_LONGEST_LIFE = 125 * DAYS_IN["years"]
+_ENOUGH_TO_JUDGE = 10  # rows
+
+Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
 class SiteData:
+    """What was read at one site. Only sums over `rows` ever leave it."""
+
     rows: Rows
-    dropped: int
+    dropped: int  # rows with a missing value, where the plan says to drop them
     warnings: tuple[str, ...]
-    ids: tuple[str, ...] | None
+    ids: tuple[str, ...] | None  # one for each of `rows`, if the mapping names an `id` column
 
 
 def read_site(
     source: str | Path | pd.DataFrame, plan: Plan, mapping: SiteMapping | None = None, *, name: str = ""
 ) -> SiteData:
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, keep_default_na=False)
+    """Read a file or a data frame. One `DataError` lists all its problems, under `name` or else the path."""
+    mapping = mapping or SiteMapping()
+    name = name or ("the data frame" if isinstance(source, pd.DataFrame) else str(source))
+    try:
+        layout = lay_out(plan, mapping)
+        if isinstance(source, pd.DataFrame):
+            sheet = from_frame(source, layout.wanted)
+        else:
+            sheet = read_sheet(Path(source), layout.wanted, layout.numeric, mapping)
+    except DataError as error:
+        raise DataError(f"{name}: {error}") from None
 
-    def coded(column: str, groups: list[tuple[str, ...]]) -> "pd.Series[int]":
-        return frame[column].astype(str).map({c: i for i, codes in enumerate(groups) for c in codes}).astype(int)
+    problems = list(sheet.problems)
+    columns = {
+        title: Column(title, sheet.frame[title], layout.missing.get(title, frozenset()), problems)
+        for title in sheet.frame.columns
+    }
+    values, missing = _interpret(columns, sheet, layout, plan, mapping)
+    ids = _identifiers(columns[mapping.id]) if mapping.id in columns else None
+    for title, where in missing.items():
+        _report_missing(columns[title], where, plan)
+    if problems:
+        raise DataError(bulleted(name, problems) + (f"\n{sheet.hint}" if sheet.hint else ""))
 
-    ticks = np.ceil(frame[str(plan.time.column)].to_numpy(float) / plan.time.resolution - 1e-9)
-    rows = Rows(
-        np.minimum(ticks, plan.horizon + 1).astype(np.int32),
-        coded(plan.outcome.column, [plan.outcome.censored, *plan.outcome.causes.values()]).to_numpy(np.uint8),
-        coded(plan.exposure.column, [plan.exposure.control, plan.exposure.exposed]).to_numpy(np.bool_),
-        tuple(
-            coded(n, [(level,) for level in c.levels]).to_numpy(np.int16) if c.levels else frame[n].to_numpy(float)
-            for n, c in plan.covariates.items()
-        ),
+    incomplete = np.logical_or.reduce(list(missing.values()))
+    kept = np.flatnonzero(~incomplete) if incomplete.any() else slice(None)
+    time, outcome, exposed, *covariates = (values[title][kept] for title in (layout.times[0], *layout.names.values()))
+    rows = Rows(_ticks(time, plan), outcome.astype(np.uint8), exposed.astype(np.bool_), tuple(covariates))
+    warnings = [*_doubt_unit(time, plan), *_doubt_flags(rows, plan), *_doubt_dropped(missing)]
+    return SiteData(
+        rows,
+        int(incomplete.sum()),
+        tuple(f"{name}: {warning}" for warning in warnings),
+        None if ids is None else tuple(ids[kept]),
     )
-    return SiteData(rows, 0, (), None)
+
+
+def _interpret(
+    columns: Mapping[str, Column], sheet: Sheet, layout: Layout, plan: Plan, mapping: SiteMapping
+) -> tuple[dict[str, NDArray[Any]], dict[str, Mask]]:
+    """Values and missing rows, by the site's column. Follow-up is in the plan's unit, under its first column."""
+    values: dict[str, NDArray[Any]] = {}
+    missing: dict[str, Mask] = {}
+    decimal = mapping.decimal or file_decimal([columns[title] for title in layout.numeric if title in columns])
+    if all(title in columns for title in layout.times):
+        first, last = columns[layout.times[0]], columns[layout.times[-1]]
+        if first is last:
+            unit = DAYS_IN[layout.unit]
+            time, missing[first.name] = read_numbers(first, decimal, sheet.usual_decimal, days_in_unit=unit)
+            expected = "expected a follow-up time of 0 or more."
+        else:
+            time, (missing[first.name], missing[last.name]) = read_days(first, last, mapping.date_order)
+            expected = f"expected a date on or after that in {quote(first.name)}."
+        values[first.name] = time = time * (DAYS_IN[layout.unit] / DAYS_IN[plan.time.unit])
+        last.report((time < -ABSOLUTE_ERROR * plan.time.resolution) | np.isinf(time), expected)
+    for planned, title in layout.names.items():
+        if title in columns and planned in layout.codes:
+            labels = sheet.labels.get(title, {})
+            values[title], missing[title] = _coded(columns[title], layout.codes[planned], labels, planned)
+        elif title in columns and (limits := plan.covariates[planned].range):
+            numbers, missing[title] = read_numbers(columns[title], decimal, sheet.usual_decimal)
+            values[title] = _within(columns[title], numbers, *limits)
+    return values, missing
+
+
+def _coded(
+    column: Column, codes: Mapping[str, int], labels: Mapping[Any, str], planned: str
+) -> tuple[NDArray[np.int16], Mask]:
+    """Each row's index among the plan's codes. A declared code is never missing, even if it is "NA"."""
+    absent, unknown = -1, -2
+    index = {fold(code): number for code, number in codes.items()}
+    if index.keys() == {"0", "1"}:
+        index |= {"false": index["0"], "true": index["1"]}
+    values = column.distinct
+    if any(fold(label) in index for label in labels.values()):
+        values = [labels.get(value, value) for value in values]
+    coded = column.spread(
+        (index.get(fold(text_of(value)), absent if column.is_missing(value) else unknown) for value in values), np.int16
+    )
+    column.report(
+        coded == unknown,
+        f"expected one of {quoted(codes, 30)}. Mend the value, map it under [codes.{planned}] in the mapping file, "
+        "or ask the analyst to declare it in the plan.",
+    )
+    return coded, coded == absent
+
+
+def _within(column: Column, values: Floats, low: float, high: float) -> Floats:
+    """A value within float error of an end of the range becomes that end, since the gate counts who is off it."""
+    for end in (low, high):
+        if slack := min(abs(end) * RELATIVE_ERROR, (high - low) * 1e-4):
+            values = np.where((values >= end - slack) & (values <= end + slack), end, values)
+    column.report(
+        (values < low) | (values > high),
+        f"expected a number from {low:g} to {high:g}, the plan's range. Check its unit; if it stands for a missing "
+        "value, list it under [missing] in the mapping file.",
+    )
+    return values
+
+
+def _identifiers(column: Column) -> NDArray[np.object_]:
+    ids = pd.Series(column.spread(map(text_of, column.distinct), np.object_), dtype=object)
+    blank = (ids == "").to_numpy()
+    column.report(blank, "the identifier is missing. Fill it in, or remove `id` from the mapping file.", show=False)
+    column.report(
+        ids.duplicated(keep=False).to_numpy() & ~blank, "an identifier is repeated. Keep one row for each patient."
+    )
+    return ids.to_numpy()
+
+
+def _report_missing(column: Column, where: Mask, plan: Plan) -> None:
+    if len(where) >= _ENOUGH_TO_JUDGE and where.all():
+        problem = "the whole column is empty. Export it again, with values in place of any formulas."
+    elif plan.data.missing == "stop":
+        problem = 'the value is missing. Fill it in, or ask the analyst for missing = "drop" under [data] in the plan.'
+    else:
+        return
+    column.report(where, problem, show=False)
+
+
+def _ticks(time: Floats, plan: Plan) -> NDArray[np.int32]:
+    ticks = np.minimum(time, (plan.horizon + 1) * plan.time.resolution)
+    ticks *= (1 - RELATIVE_ERROR) / plan.time.resolution
+    ticks -= ABSOLUTE_ERROR
+    return np.ceil(ticks, out=ticks).clip(0).astype(np.int32)
+
+
+def _doubt_unit(time: Floats, plan: Plan) -> Iterator[str]:
+    if len(time) < _ENOUGH_TO_JUDGE:
+        return
+    horizon, longest = plan.time.report[-1], time.max()
+    if longest > _LONGEST_LIFE / DAYS_IN[plan.time.unit]:
+        sign = "some follow-up is longer than a life"
+    elif longest < horizon / 6:
+        sign = "all follow-up ends before a sixth of the horizon"
+    elif np.mean(time > 6 * horizon) > 0.5 and np.mean(time > horizon) > 0.9:
+        sign = "most follow-up is over six times the horizon"
+    else:
+        return
+    yield (
+        f"{sign} (the horizon is {horizon:g} {plan.time.unit}). If the file uses another unit, "
+        "give its `unit` under [time] in the mapping file."
+    )
+
+
+def _doubt_flags(rows: Rows, plan: Plan) -> Iterator[str]:
+    for (name, covariate), values in zip(plan.covariates.items(), rows.covariates, strict=True):
+        if covariate.range and len(values) > 2:
+            low, high = values.min(), values.max()
+            if low < high and (low, high) != covariate.range and np.all((values == low) | (values == high)):
+                yield (
+                    f"the covariate {quote(name)} takes only two values here. If it does at every site, the plan "
+                    "should declare them as its `levels`, or as the ends of its `range`; otherwise the privacy gate "
+                    "cannot protect the rarer one."
+                )
+
+
+def _doubt_dropped(missing: Mapping[str, Mask]) -> Iterator[str]:
+    for title, where in missing.items():
+        if where.sum() > len(where) / 5:
+            yield f"column {quote(title)} is missing in {where.sum():,} of {len(where):,} rows, which were dropped."

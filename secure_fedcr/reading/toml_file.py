@@ -33,7 +33,7 @@ _EXPECTED = {
     "string_too_long": "at most {max_length} characters",
 }
 _SYNTAX_ADVICE = (
-    (r"[“”„‘’«»]", 'Replace the curly quotes with straight ones (").'),
+    (r"[\u2018-\u201f«»]", 'Replace the curly quotes with straight ones (").'),
     (r"[−–—]\s*\d", "Replace the dash with a plain minus sign (-)."),
     (r"=\s*\d+,\d", "Write numbers with a decimal point and no thousands mark, and put a list in square brackets."),
     (r"^\s*(;|//)", "Start a comment with #."),

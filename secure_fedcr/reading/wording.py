@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
+ROWS_SHOWN = 10
+
 
 def quote(value: object) -> str:
     """A user's text, shortened, with control characters escaped so that a terminal shows and does not obey them."""
@@ -30,3 +32,9 @@ def bulleted(subject: str, problems: Sequence[str]) -> str:
     if len(problems) == 1:
         return f"{subject}: {problems[0]}"
     return f"{subject} has {len(problems)} problems:" + "".join(f"\n  - {problem}" for problem in problems)
+
+
+def row_list(numbers: Sequence[int], total: int | None = None) -> str:
+    return ("row " if len(numbers) == 1 else "rows ") + listing(
+        [str(n) for n in numbers[:ROWS_SHOWN]], total=total or len(numbers)
+    )

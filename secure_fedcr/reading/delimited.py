@@ -1,0 +1,210 @@
+"""CSV and its relatives.
+
+pandas is fast but forgiving: it pads short rows and, when given some columns only, cuts long ones. So it reads only
+files whose rows are first shown to be regular, and the csv module reads all others.
+"""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from secure_fedcr.errors import DataError
+from secure_fedcr.reading import sheet
+from secure_fedcr.reading.encoding import marked_encoding
+from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.numbers import decimal_marks
+from secure_fedcr.reading.sheet import Sheet, Wanted
+
+SEPARATORS = ",;\t|"
+_SAMPLE = 1000  # rows
+_CODE_PAGE_HINT = (
+    "The file is not UTF-8, so it was read as Windows Western (cp1252). If its text looks garbled above, save it as "
+    'UTF-8, or set `encoding` in the mapping file, such as encoding = "cp1251".'
+)
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("secure_fedcr.cp1252", _as_cp1252)
+
+
+def read_delimited(data: bytes, wanted: Wanted, numeric: Collection[str], mapping: SiteMapping) -> Sheet:
+    data, hint = _as_utf8(data, mapping.encoding)
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if data.endswith((b"\x1a", b"\0")):
+        data = data.rstrip(b"\x1a\0")
+    separators = mapping.separator or SEPARATORS
+    if declared := re.match(rb'"?sep=([^\w\n"])"?[,;\t]*\n', data, re.IGNORECASE):  # a spreadsheet hides this line
+        data, separators = data[declared.end() :], mapping.separator or declared[1].decode("latin-1")
+    tops = {mark: _top(data, mark, max(mapping.header_row or 0, sheet.HEADER_SEARCH)) for mark in separators}
+    found = {mark: sheet.find_header(top, wanted, mapping.header_row) for mark, top in tops.items()}
+    separator = max(found, key=lambda mark: found[mark][0])
+    at = found[separator][1]
+    header = sheet.header_at(tops[separator], at, mapping.header_row)
+    sheet.check_size(data.count(b"\n") - at - 1, len(header))
+    if len(header) == 1:
+        raise DataError(
+            "no columns were found: the file is not separated by commas, semicolons, tabs or bars. "
+            "Save it as CSV, or set `separator` in the mapping file."
+        )
+    table = _read_regular(data, separator, at, header, wanted, numeric, mapping.decimal)
+    if table is None:
+        rows = islice(_records(data, separator, len(header)), at + 1, None)
+        table = sheet.from_rows(rows, at + 2, header, wanted, delimited=True)
+    return replace(table, usual_decimal="." if separator == "," else None, hint=hint)
+
+
+def _as_utf8(data: bytes, declared: str | None) -> tuple[bytes, str]:
+    """The text in UTF-8, and a hint if its encoding was a guess.
+
+    A wrong guess cannot change a result: garbled text matches none of the plan's names and codes.
+    """
+    encoding = marked_encoding(data) or declared
+    if encoding in (None, "utf-8-sig") and (plain := data.removeprefix(codecs.BOM_UTF8)).isascii():
+        return plain, ""
+    try:
+        return data.decode(encoding or "utf-8").lstrip("\ufeff").encode(), ""
+    except UnicodeError as error:
+        if encoding in (None, "utf-8-sig"):
+            return data.decode("utf-8-sig", "secure_fedcr.cp1252").encode(), _CODE_PAGE_HINT
+        row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise DataError(
+            f"near row {row} the text is not valid {encoding}. Save the file as UTF-8, or set another `encoding`."
+        ) from None
+
+
+def _reader(data: bytes, separator: str) -> Any:
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
+
+
+def _top(data: bytes, separator: str, count: int) -> list[list[str]]:
+    """The first rows, as far as they can be split at this separator, which may be the wrong one."""
+    rows: list[list[str]] = []
+    try:
+        rows.extend(islice(_reader(data, separator), count))
+    except csv.Error:
+        rows.append([])
+    return rows
+
+
+def _records(data: bytes, separator: str, width: int) -> Iterator[list[str]]:
+    """Every row. A quotation mark that is left open would swallow the patients below it, so it is an error."""
+    reader, number, line = _reader(data, separator), 0, 0
+    try:
+        for cells in reader:
+            if reader.line_num > line + 1 and any(_holds_rows(cell, separator, width) for cell in cells):
+                raise csv.Error
+            number, line = number + 1, reader.line_num
+            yield cells
+    except csv.Error:
+        raise DataError(
+            f'row {number + 1}: a value opens a quotation mark (") that is not closed, or is over 131,072 characters '
+            "long. Remove the mark or shorten the value."
+        ) from None
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    """Whether a cell's line breaks are a whole row apart, as they are when it has run on into the next rows."""
+    counts = [line.count(separator) for line in cell.rstrip("\n").split("\n")]
+    return len(counts) > 1 and width - 1 in (counts[0] + counts[-1], *counts[1:])
+
+
+def _read_regular(
+    data: bytes,
+    separator: str,
+    at: int,
+    header: Sequence[str],
+    wanted: Wanted,
+    numeric: Collection[str],
+    decimal: str | None,
+) -> Sheet | None:
+    """The fast way, or None unless each line below the header is one patient with the header's number of fields."""
+    places, problems = sheet.locate(header, wanted)
+    start, end = 0, len(data)
+    for _ in range(at + 1):
+        start = data.find(b"\n", start) + 1 or end
+    while end > start and not data[(last := data.rfind(b"\n", 0, end - 1) + 1) : end].strip(
+        b" \n" + separator.encode()
+    ):
+        end = last
+    if not places or end <= start or b"\0" in data or _regular_lines(data[:start], "", 1) != at + 1:
+        return None
+    count = _regular_lines(data[start:end], separator, len(header))
+    if not count or any(map(sheet.is_summary, _top(data[last:end], separator, 1))):
+        return None
+    sample = [cells for cells in _top(data, separator, at + _SAMPLE)[at + 1 :] if len(cells) == len(header)]
+    # Categories are quick for few distinct values, and slow for many, such as identifiers.
+    texts = {
+        place: "object" if len({cells[place] for cells in sample}) > 0.97 * _SAMPLE else "category"
+        for place in places.values()
+    }
+    floats = {places[name]: "float64" for name in numeric if name in places}
+    marks = {decimal} if decimal else decimal_marks({cells[place] for cells in sample for place in floats})
+    mark = "." if separator == "," and not marks else marks.pop() if len(marks) == 1 else None
+    for types in [texts | floats, texts] if mark and mark != separator else [texts]:
+        frame = _parse(data, start, count, separator, mark or ".", types)
+        if frame is not None and not _has_blank_row(frame):
+            frame = frame.rename(columns={place: name for name, place in places.items()})
+            return Sheet(frame.set_axis(pd.RangeIndex(at + 2, at + 2 + count), axis=0), problems)
+    return None
+
+
+def _regular_lines(data: bytes, separator: str, width: int) -> int:
+    """The number of lines, if each has `width` fields and no quotation runs over a line's end; otherwise 0."""
+    mark = separator.encode()
+    skeleton = data.translate(None, bytes(set(range(256)) - set(mark + b'"\n'))).replace(b'""', b"")
+    if b'"' in skeleton:
+        # Quotation marks hide separators only at the start of a field, so here the text itself must be read.
+        field = re.escape(mark) + b"\n"
+        unquoted = re.sub(b'"(?<![^' + field + b']")[^"\n]*(?:""[^"\n]*)*"', b"", data)
+        skeleton = unquoted.translate(None, bytes(set(range(256)) - set(mark + b'"\n')))
+    skeleton += b"" if data.endswith(b"\n") else b"\n"
+    count = skeleton.count(b"\n")
+    return count if len(skeleton) == count * width == skeleton.count(mark * (width - 1) + b"\n") * width else 0
+
+
+def _parse(
+    data: bytes, start: int, count: int, separator: str, decimal: str, types: dict[Any, str]
+) -> pd.DataFrame | None:
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    try:
+        frame: pd.DataFrame = pd.read_csv(
+            stream,
+            sep=separator,
+            decimal=decimal,
+            header=None,
+            nrows=count,
+            usecols=list(types),
+            dtype=types,
+            keep_default_na=False,
+            na_values={place: ["", "NA"] if kind == "float64" else [] for place, kind in types.items()},
+            skipinitialspace=separator != " ",
+            skip_blank_lines=False,
+        )
+    except (ValueError, TypeError):
+        return None
+    return frame if len(frame) == count else None
+
+
+def _has_blank_row(frame: pd.DataFrame) -> bool:
+    """Whether a row has nothing in these columns: only its other cells can tell if it is a patient."""
+    blank = np.ones(len(frame), dtype=bool)
+    for _, column in frame.items():
+        blank &= (column.isna() if column.dtype == "float64" else column.isin([""])).to_numpy()
+        if not blank.any():
+            return False
+    return True

@@ -1,0 +1,166 @@
+"""A plan for the analyst to finish, drafted from one file without copying any patient's value."""
+
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from secure_fedcr.errors import DataError
+from secure_fedcr.plan import Privacy, fold
+from secure_fedcr.reading.column import Column
+from secure_fedcr.reading.formats import read_sheet
+from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.numbers import parse_number
+from secure_fedcr.reading.sheet import Sheet, text_of
+
+_MOST_CODES = 12
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d+[-/ ]?[A-Za-z]{3,9}[-/ ]?\d{2,4}|[A-Za-z]{3,9}\.? \d+, \d{4}")
+_IDENTIFYING = re.compile(r"(^|[\W_])(id|mrn|ssn|nhs|zip|dob|phone)($|[\W_])|name|birth|postcode|address|initials")
+_TIME = r"time|follow|^fu|surv|duration|days|weeks|months|years|^aval$"
+_OUTCOME = r"status|event|outcome|cause|cnsr|censor"
+_EXPOSURE = r"^arm|expos|treat|trt|group|therapy"
+
+_TEMPLATE = """\
+# A draft plan. Fill in each empty value and check each column's name, then try it with `secure-fedcr check`.
+# The codes listed are those that at least {min_count} rows share. Add any rarer ones, and those of other sites.
+name = "My study"
+
+[time]
+{time}
+unit = {unit}  # seconds, minutes, hours, days, weeks, months or years
+resolution = 1  # follow-up is rounded up to a multiple of this
+report = []  # the times to report at, such as [365, 730]; the last is the horizon
+
+[outcome]
+column = {outcome}{outcome_codes}
+censored = []  # the codes that mean no event
+
+[outcome.causes]
+# One line for each competing cause, with its codes, such as: relapse = ["1"]
+
+[exposure]
+column = {exposure}{exposure_codes}
+exposed = []
+control = []
+
+[covariates]
+# Remove the # from those to adjust for. Take each range from clinical knowledge, never from the data.
+{covariates}
+[data]
+missing = "stop"  # or "drop", to leave out rows with a missing value
+
+[privacy]
+min_count = {min_count}  # no sum over fewer patients is opened
+colluding_sites = {colluding_sites}  # even if this many sites subtract their own
+"""
+
+
+@dataclass(frozen=True)
+class _Profile:
+    """All that a draft may say about a column."""
+
+    name: str
+    numeric: bool
+    dates: bool
+    codes: tuple[str, ...]
+
+
+def draft_plan(path: str | Path, mapping: SiteMapping | None = None) -> str:
+    """Commented TOML. What the codes mean is left for the analyst to say, so it does not load until edited."""
+    mapping = mapping or SiteMapping()
+    try:
+        sheet = read_sheet(Path(path), None, (), mapping)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+    if any(_DATE.match(name) or _is_number(name) for name in sheet.frame.columns):
+        raise DataError(
+            f"{path}: the row of column names holds a number or a date, so it may be a patient's. "
+            "Give every column a name, or set `header_row` in the mapping file."
+        )
+    spare = list(_profiles(sheet, mapping))
+
+    def take(pattern: str, candidates: list[_Profile]) -> _Profile:
+        found = next((p for p in candidates if re.search(pattern, fold(p.name))), _Profile("", False, False, ()))
+        spare[:] = [profile for profile in spare if profile is not found]
+        return found
+
+    duration = take(_TIME, [profile for profile in spare if profile.numeric])
+    dates = [_toml(profile.name) for profile in spare if profile.dates]
+    time = f"column = {_toml(duration.name)}  # follow-up; or give `start` and `end`, two columns of dates"
+    if not duration.name and len(dates) >= 2:
+        time = f"start = {dates[0]}  # columns of dates: {', '.join(dates)}\nend = {dates[-1]}"
+    outcome, exposure = (take(pattern, [p for p in spare if not p.dates]) for pattern in (_OUTCOME, _EXPOSURE))
+    return _TEMPLATE.format(
+        time=time,
+        unit=_toml(mapping.time.unit or ""),
+        outcome=_toml(outcome.name),
+        outcome_codes=f"  # its codes: {_toml(outcome.codes)}" if outcome.codes else "",
+        exposure=_toml(exposure.name),
+        exposure_codes=f"  # its codes: {_toml(exposure.codes)}" if exposure.codes else "",
+        covariates="".join(_covariate(profile) for profile in spare if not profile.dates),
+        **Privacy().model_dump(),
+    )
+
+
+def _profiles(sheet: Sheet, mapping: SiteMapping) -> Iterator[_Profile]:
+    planned = {fold(own): name for name, own in mapping.columns.items()}
+    recoded = {fold(name): tuple(codes) for name, codes in mapping.codes.items()}
+    missing = {fold(name): frozenset(map(fold, codes)) for name, codes in mapping.missing.items()}
+    for title in sheet.frame.columns:
+        if fold(title) == fold(mapping.id or "") or _IDENTIFYING.search(fold(title)):
+            continue
+        name = planned.get(fold(title), title)
+        counts = _count(Column(title, sheet.frame[title], missing.get(fold(name), frozenset()), []), sheet)
+        dates = sum(bool(_DATE.match(text)) for text in counts) > len(counts) / 2
+        numeric = not dates and sum(map(_is_number, counts)) > len(counts) / 2
+        yield _Profile(name, numeric, dates, recoded.get(fold(name)) or _common_codes(counts))
+
+
+def _count(column: Column, sheet: Sheet) -> Counter[str]:
+    """Rows by value, under one spelling of each."""
+    labels, size = sheet.labels.get(column.name, {}), len(column.distinct)
+    counts: Counter[str] = Counter()
+    spelling: dict[str, str] = {}
+    rows = np.bincount(column.spread(range(size), np.intp), minlength=size)
+    for place in np.argsort(-rows)[:1000]:
+        value = column.distinct[place]
+        if rows[place] and not column.is_missing(value):
+            text = text_of(labels.get(value, value))
+            counts[spelling.setdefault(fold(text), text)] += int(rows[place])
+    return counts
+
+
+def _common_codes(counts: Counter[str]) -> tuple[str, ...]:
+    """The codes that many rows share, if the column is clearly categorical: a few words, or a few single digits."""
+    common = sorted(text for text, count in counts.items() if count >= Privacy().min_count)
+    numbers = [fold(text) for text in counts if _is_number(text)]
+    categorical = (
+        len(counts) <= _MOST_CODES
+        and sum(counts[text] for text in common) >= 0.8 * counts.total()
+        and len(numbers) <= 5
+        and all(len(number) == 1 for number in numbers)
+        and not any(len(text) > 60 or _DATE.match(text) or re.search(r"\d{4}", text) for text in common)
+    )
+    return tuple(common) if categorical else ()
+
+
+def _covariate(profile: _Profile) -> str:
+    key = profile.name if re.fullmatch(r"[\w-]+", profile.name, re.ASCII) else _toml(profile.name)
+    if profile.numeric and not profile.codes:
+        return f"# {key} = {{ range = [lowest, highest] }}\n"
+    return f"# {key} = {{ levels = {_toml(profile.codes)} }}\n"
+
+
+def _is_number(text: str) -> bool:
+    return not all(math.isnan(parse_number(text, mark)) for mark in ".,")
+
+
+def _toml(value: str | tuple[str, ...]) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    return json.dumps("".join(filter(str.isprintable, " ".join(value.split()))), ensure_ascii=False)

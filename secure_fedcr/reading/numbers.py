@@ -1,0 +1,120 @@
+"""Numbers and durations, with a decimal point or a decimal comma."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from secure_fedcr.reading.column import Column, Mask
+
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+_DAYS = re.compile(r"(\d{1,6}) days?,?(?: (\d\d?):(\d\d):(\d\d(?:\.\d+)?))?")
+_FLAGS = {"true": 1.0, "false": 0.0}
+
+
+def _tidy(text: str) -> str:
+    return (text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-")).strip()
+
+
+def parse_number(text: str, mark: str) -> float:
+    """The number in a text whose decimal mark is `mark`, or NaN. Thousands may be grouped in threes."""
+    text = _tidy(text)
+    return float(text.translate(_PLAIN[mark])) if _NUMBER[mark].fullmatch(text) else math.nan
+
+
+def decimal_marks(values: Iterable[Any]) -> set[str]:
+    """The marks that some value proves to be decimal: 1,5 proves the comma, and 1,500 proves nothing."""
+    marks = set()
+    for value in values:
+        if isinstance(value, str):
+            fits = [mark for mark, number in _NUMBER.items() if number.fullmatch(value.strip())]
+            if len(fits) == 1:
+                marks.update(fits)
+    return marks
+
+
+def _is_typed(column: Column) -> bool:
+    return column.cells.dtype.kind in "iufb"
+
+
+def file_decimal(columns: Sequence[Column]) -> str | None:
+    """The decimal mark that a file's numbers prove, unless they prove both or neither."""
+    marks = decimal_marks(value for column in columns if not _is_typed(column) for value in column.distinct)
+    return marks.pop() if len(marks) == 1 else None
+
+
+def read_numbers(
+    column: Column, decimal: str | None, usual: str | None = None, *, days_in_unit: float | None = None
+) -> tuple[NDArray[np.float64], Mask]:
+    """The values, NaN where missing or refused, and which are missing.
+
+    Where the `decimal` mark is unknown, a value that reads differently with each mark is refused, unless its mark
+    is the `usual` one for the file's form. With `days_in_unit`, durations are converted to that unit.
+    """
+    if days_in_unit and column.cells.dtype.kind == "m":
+        values = column.cells.dt.total_seconds().to_numpy(np.float64, na_value=np.nan) / (86400 * days_in_unit)
+        return values, np.isnan(values)
+    if _is_typed(column):
+        values = column.cells.to_numpy(np.float64, na_value=np.nan)
+        missing = np.isnan(values)
+    else:
+        values, missing = _from_text(column, decimal, usual, days_in_unit)
+    if column.own_missing:
+        missing = missing | np.isin(values, [parse_number(code, ".") for code in column.own_missing])
+        values = np.where(missing, np.nan, values)
+    return values, missing
+
+
+def _from_text(
+    column: Column, decimal: str | None, usual: str | None, days_in_unit: float | None
+) -> tuple[NDArray[np.float64], Mask]:
+    marks = decimal or "".join(decimal_marks(column.distinct))
+    if not marks and usual and not any("," in value for value in column.distinct if isinstance(value, str)):
+        marks = usual
+    readings = [np.array([_number(value, mark, days_in_unit) for value in column.distinct]) for mark in marks or ".,"]
+    low, high = np.fmin(readings[0], readings[-1]), np.fmax(readings[0], readings[-1])
+    missing = column.spread(
+        (bool(np.isnan(x)) and column.is_missing(v) for x, v in zip(low, column.distinct, strict=True)), np.bool_
+    )
+    column.report(
+        column.spread(low < high, np.bool_),
+        'the mark could be a decimal mark or a thousands mark. Set decimal = "." or decimal = "," in the mapping file.',
+    )
+    column.report(
+        column.spread(np.isnan(low), np.bool_) & ~missing,
+        "expected a number"
+        + (f" with {decimal!r} as its decimal mark" if decimal else "")
+        + ". Mend the value or, if it stands for a missing one, list it under [missing] in the mapping file.",
+    )
+    return column.spread(np.where(low < high, np.nan, low), np.float64), missing
+
+
+def _number(value: Any, mark: str, days_in_unit: float | None) -> float:
+    if isinstance(value, int | float | Decimal | np.number | np.bool_) and not isinstance(value, np.timedelta64):
+        return float(value)
+    if days_in_unit and isinstance(value, timedelta | np.timedelta64):
+        return pd.Timedelta(value).total_seconds() / 86400 / days_in_unit
+    if not isinstance(value, str):
+        return math.nan
+    if not math.isnan(number := parse_number(value, mark)):
+        return number
+    if not days_in_unit:
+        return _FLAGS.get(value.strip().lower(), math.nan)
+    if parts := _DAYS.fullmatch(value.strip()):
+        days, hours, minutes, seconds = map(float, parts.groups("0"))
+        return (days + hours / 24 + minutes / 1440 + seconds / 86400) / days_in_unit
+    return math.nan
