@@ -49,7 +49,9 @@ def decide(report: AuditReport, officer: Identity, approve: bool, comment: str) 
         policy=report.policy,
         officer=officer.card,
     )
-    return Decision(statement=statement, signature=officer.signing_key.sign(pre_authentication(_TYPE, statement.encode())))
+    return Decision(
+        statement=statement, signature=officer.signing_key.sign(pre_authentication(_TYPE, statement.encode()))
+    )
 
 
 def verify_decision(decision: Decision, log: Mapping[str, bytes], expected: Card | None = None) -> str:

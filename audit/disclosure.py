@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from audit.policy import Policy
 from audit.release import Content, Disclosure, Group, Release, Space
@@ -64,6 +65,10 @@ def _as_bits(groups: Iterable[Group]) -> dict[Group, int]:
     return bits
 
 
+def _holds_any(parts: list[int], whole: int) -> bool:
+    return any(whole & part == part for part in parts)
+
+
 def _spaces(study: Disclosure) -> Iterator[tuple[dict[int, Release], Callable[[int], bool]]]:
     """For each space: its opened groups with the first release of each, and whether a set holds a passed group."""
     opened: dict[Space, dict[Group, Release]] = defaultdict(dict)
@@ -77,7 +82,7 @@ def _spaces(study: Disclosure) -> Iterator[tuple[dict[int, Release], Callable[[i
     for space, groups in opened.items():
         bits = _as_bits([*groups, *passed[space]])
         large = [bits[group] for group in passed[space]]
-        yield {bits[g]: r for g, r in groups.items()}, lambda s, large=large: any(s & part == part for part in large)
+        yield {bits[group]: release for group, release in groups.items()}, partial(_holds_any, large)
 
 
 def group_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:

@@ -15,12 +15,12 @@ class Policy(Record):
     """The least that a study must promise. `load_policy` gives a preset, or reads a site's own file."""
 
     format: Literal[1] = 1
-    name: str = Field("a site's own policy", max_length=200)
-    source: str = Field("", max_length=2000)
+    name: str = Field(default="a site's own policy", max_length=200)
+    source: str = Field(default="", max_length=2000)
     min_count: int = Field(ge=1, strict=True)
-    colluding_sites: int = Field(1, ge=0, strict=True)
-    patients_per_time_point: int = Field(10, ge=1, strict=True)
-    allow_relay: bool = Field(True, strict=True)
+    colluding_sites: int = Field(default=1, ge=0, strict=True)
+    patients_per_time_point: int = Field(default=10, ge=1, strict=True)
+    allow_relay: bool = Field(default=True, strict=True)
 
 
 _CMS = "The CMS cell size suppression policy, and PCORnet's practice: no count from 1 to 10."
@@ -47,9 +47,13 @@ def load_policy(name_or_path: str | Path) -> Policy:
             raise UsageError(files.newer_format(str(name_or_path), table["format"]) + ".")
         return Policy.model_validate(table)
     except OSError:
-        raise UsageError(f"There is no policy {name_or_path}. Give a TOML file, or one of {', '.join(PRESETS)}.") from None
+        raise UsageError(
+            f"There is no policy {name_or_path}. Give a TOML file, or one of {', '.join(PRESETS)}."
+        ) from None
     except ValidationError as error:
         problems = "; ".join(f"{e['loc'][0]}: {e['msg'].lower()}" for e in error.errors())
         raise UsageError(f"{name_or_path}: {problems}. A policy's keys are {', '.join(Policy.model_fields)}.") from None
     except ValueError as error:
-        raise UsageError(f"{name_or_path} is not a TOML file in UTF-8: {error}. One line is `min_count = 11`.") from None
+        raise UsageError(
+            f"{name_or_path} is not a TOML file in UTF-8: {error}. One line is `min_count = 11`."
+        ) from None

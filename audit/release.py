@@ -5,7 +5,6 @@ from enum import StrEnum
 from typing import NamedTuple
 
 
-
 class Space(NamedTuple):
     """One way to divide some patients: a grid whose rows are outcomes or levels, and whose columns are ticks or levels.
 

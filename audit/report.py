@@ -23,15 +23,15 @@ HOLDS = {
     Kind.SUM: "The site's sums, rounded and masked. Alone they look random. Only the total over all sites can be read.",
     Kind.TURN: "Numbers of this site's own, not masked, as the relay method needs.",
     Kind.CLOSE: "The site's signature on the log so far and on the result. Nothing in it comes from patients.",
-    Kind.BUNDLE: "The list of the round's messages, and the next request or the result, which each site works out again.",
+    Kind.BUNDLE: "The list of the round's messages, and the next request or the result, which each site checks.",
     Kind.END: "The list of every site's closing signature.",
     Kind.ABORT: "A signed notice that the sender has ended the study, with a reason from a fixed list.",
 }
 SUMMARY = {
     Verdict.PASS: "No patient's exact time and no count below {k} left any site. Every message was signed and "
     "encrypted, and only rounded totals over all {sites} sites were opened.",
-    Verdict.REVIEW: "No rule failed, but some sites showed numbers of their own to others. A person must decide whether "
-    "that is acceptable: see the findings marked review.",
+    Verdict.REVIEW: "No rule failed, but some sites showed numbers of their own to others. A person must decide "
+    "whether that is acceptable: see the findings marked review.",
     Verdict.NOT_CHECKABLE: "No fault was found, but this is not a pass: some rules can be checked only with the "
     "auditor's key.",
     Verdict.FAIL: "This study failed the audit. Do not approve or publish it before the failed rules are explained.",
@@ -119,7 +119,9 @@ def _accounts(evidence: Evidence, chain: Chain) -> list[MessageAccount]:
             round=header.round,
             kind=header.kind,
             sender=chain.charter.label(header.sender),
-            readers="every site, the coordinator, the auditor" if everybody else ", ".join(map(chain.charter.label, header.readers)),
+            readers="every site, the coordinator, the auditor"
+            if everybody
+            else ", ".join(map(chain.charter.label, header.readers)),
             bytes=message.size,
             sha256=message.id,
             holds=HOLDS[header.kind],
@@ -147,22 +149,26 @@ def _evidence_of_disclosure(evidence: Evidence, study: Disclosure, policy: Polic
     points, coarse = judge.time_points(study), sum(release.cover is not None for release in study.releases)
     own = sum(release.site is not None for release in study.releases)
     return {
-        "R3": "Every body was decrypted and matched against its form, its readers and the length that the request fixed.",
+        "R3": "Every body was decrypted, and matched against its form, its readers and its fixed length.",
         "R4": f"The plan has min_count {study.min_count} and colluding_sites {study.colluding_sites}. The policy "
         f"({policy.name}) asks for {policy.min_count} and {policy.colluding_sites}.",
-        "R5": f"{len(set().union(*points.values()))} different times were compared with the plan's grid of {len(study.lattice)}.",
+        "R5": f"{len(set().union(*points.values()))} different times were compared with the plan's grid.",
         "R6": f"{len(study.gate):,} groups were tested blindly, and {sum(study.gate.values()):,} passed.",
-        "R7": f"{sum(release.values for release in study.releases):,} numbers were opened, over {groups} groups. A group passes with "
-        f"{study.threshold} patients, at most {study.min_count} of them counted from any one site.",
+        "R7": f"{sum(release.values for release in study.releases):,} numbers were opened, over {groups} groups. "
+        f"A group passes with {study.threshold} patients, at most {study.min_count} of them counted from any one site.",
         "R8": f"The {groups} groups were cut against each other, and each piece was looked up among those that passed.",
         "R9": f"The most on one curve is {max(map(len, points.values()), default=0)} time points. The policy allows "
         f"one for every {policy.patients_per_time_point} patients of the arm.",
         "R10": f"The rounding steps of {len(study.releases)} sets of sums were compared with the limits. In {coarse} "
         "of them, the step also had to cover one patient's part.",
-        "R11": f"Sites spoke without masks in {own} sets of numbers. Every other sum was opened over all {study.sites} sites.",
+        "R11": f"{own or 'No'} sets of numbers left a site without masks. The roster has {study.sites} sites.",
         "R12": "Each request was worked out again from the signed shares and compared with the coordinator's.",
         "R13": "The result was worked out again and compared with the one that the sites signed"
-        + (f", and with {' and '.join(evidence.compared)}." if evidence.compared else ". No result files lay beside the log."),
+        + (
+            f", and with {' and '.join(evidence.compared)}."
+            if evidence.compared
+            else ". No result files lay beside the log."
+        ),
     }
 
 
@@ -170,8 +176,14 @@ def _findings(evidence: Evidence, policy: Policy, messages: int) -> list[Finding
     study, whole = evidence.disclosure, evidence.chain is not None and evidence.chain.ended
     faults: dict[str, list[Fault]] = {rule: [] for rule in RULES}
     for error in evidence.errors:
-        faults[error.rule].append(Fault(verdict=Verdict.FAIL, text=str(error), message=error.message, sender=error.sender))
-    pin = "The fingerprint was compared with yours." if evidence.pinned else "No expected fingerprint was given: compare it yourself."
+        faults[error.rule].append(
+            Fault(verdict=Verdict.FAIL, text=str(error), message=error.message, sender=error.sender)
+        )
+    pin = (
+        "The fingerprint was compared with yours."
+        if evidence.pinned
+        else "No expected fingerprint was given: compare it yourself."
+    )
     texts = dict.fromkeys(RULES, "This takes a key, and a log whose first message it opens.")
     texts["R1"] = f"{messages} signatures were checked against the roster. {pin}"
     texts["R2"] = f"{messages} messages were followed by their hashes from the proposal onward."
@@ -204,7 +216,9 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
         key_of=evidence.key_of,
         policy=policy,
         findings=tuple(findings),
-        roster=tuple(Participant(party=party, name=card.name, fingerprint=card.fingerprint) for party, card in cards.items()),
+        roster=tuple(
+            Participant(party=party, name=card.name, fingerprint=card.fingerprint) for party, card in cards.items()
+        ),
         unit=evidence.unit,
         grid=tuple(tick * evidence.resolution for tick in sorted(study.lattice)) if study else (),
         curves=tuple(_curves(evidence, study)) if study else (),

@@ -55,7 +55,9 @@ RULES = {
     "R7": Rule("Every opened sum is over groups that were first shown to be large enough.", _DISCLOSED),
     "R8": Rule("Subtracting one opened sum from another leaves no small group.", _DISCLOSED),
     "R9": Rule("Each curve has far fewer opened time points than patients.", _DISCLOSED),
-    "R10": Rule("Sums are opened only roughly, and more roughly still where a few patients could stand out.", _DISCLOSED),
+    "R10": Rule(
+        "Sums are opened only roughly, and more roughly still where a few patients could stand out.", _DISCLOSED
+    ),
     "R11": Rule(
         "Nobody saw one site's own numbers.",
         "Decide whether the named sites may show this much. The method aggregate shows none of it.",

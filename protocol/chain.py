@@ -68,7 +68,9 @@ class Chain:
         if header.sender not in self.charter.cards or header.sender == AUDITOR:
             raise self.refuse(Check.SIGNATURE, message, "has a sender who is not on the roster of senders")
         if not self.charter.cards[header.sender].signed(message.signed_bytes, message.signature):
-            raise self.refuse(Check.SIGNATURE, message, "is not signed with the key that the roster pins for its sender")
+            raise self.refuse(
+                Check.SIGNATURE, message, "is not signed with the key that the roster pins for its sender"
+            )
         if header.study != self.charter.fingerprint:
             raise self.refuse(Check.CHAIN, message, "belongs to another study")
         if AUDITOR not in header.readers:
@@ -80,7 +82,9 @@ class Chain:
         if header.round != self.round or self.ended:
             raise self.refuse(Check.CHAIN, message, f"is out of place: it belongs to round {header.round}")
         if header.previous != self.head.id:
-            raise self.refuse(Check.CHAIN, message, "follows a different message than this log's, so the study has forked")
+            raise self.refuse(
+                Check.CHAIN, message, "follows a different message than this log's, so the study has forked"
+            )
         if header.kind not in kinds or header.charter or (header.sender == COORDINATOR) == (header.kind in _SHARES):
             raise self.refuse(Check.CHAIN, message, f"is a {header.kind} message, which is not due from it here")
 
@@ -96,10 +100,14 @@ class Chain:
         for share in shares:
             if listed.get(share.header.sender) != share.id or present.count(share.header.sender) > 1:
                 self.check_share(share)
-                raise self.refuse(Check.CHAIN, share, "is a second answer, or one that the round's bundle does not list")
+                raise self.refuse(
+                    Check.CHAIN, share, "is a second answer, or one that the round's bundle does not list"
+                )
         for sender in listed:
             if sender not in present:
-                raise ProtocolError(Check.CHAIN, "is missing", self.charter.label(sender), message_name(self.round, sender))
+                raise ProtocolError(
+                    Check.CHAIN, "is missing", self.charter.label(sender), message_name(self.round, sender)
+                )
 
     def check_round(self, shares: Sequence[Message], bundle: Message) -> list[Message]:
         """The shares in roster order. What is wrong with one that the coordinator listed is the coordinator's fault."""

@@ -110,7 +110,9 @@ def load_identity(path: Path, passphrase: Callable[[], str] = str) -> Identity:
         if stored.salt:
             seed = ciphers.decrypt(_stretch(passphrase(), stored.salt), seed, "key file")
     except InvalidTag:
-        raise UsageError(f"The passphrase does not open {path}. Type it again, or set SECURE_FEDCR_PASSPHRASE.") from None
+        raise UsageError(
+            f"The passphrase does not open {path}. Type it again, or set SECURE_FEDCR_PASSPHRASE."
+        ) from None
     identity = Identity(stored.card.name, seed)
     if identity.card != stored.card:
         raise UsageError(f"{path} is damaged: its private and public keys do not match. Restore it from a backup.")

@@ -20,7 +20,9 @@ class LogFolder(Mapping[str, bytes]):
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.names = sorted(entry.name for entry in path.iterdir() if entry.name not in _LITTER) if path.is_dir() else []
+        self.names = (
+            sorted(entry.name for entry in path.iterdir() if entry.name not in _LITTER) if path.is_dir() else []
+        )
         if not self.names or (path / "log" / PROPOSAL).exists():
             raise UsageError(f"{path} is not a study's log. Give the folder named log, which holds {PROPOSAL}.")
 
@@ -55,7 +57,9 @@ def _load(log: Mapping[str, bytes], name: str, chain: Chain | None) -> Message:
         if chain:
             chain.authenticate(message)
     except ProtocolError as error:
-        raise ProtocolError(error.rule, error.problem, label or (COORDINATOR if name == PROPOSAL else ""), name) from None
+        raise ProtocolError(
+            error.rule, error.problem, label or (COORDINATOR if name == PROPOSAL else ""), name
+        ) from None
     return message
 
 
@@ -71,7 +75,9 @@ def verify(log: Mapping[str, bytes]) -> tuple[Chain | None, list[Message], Proto
             if aborts and last not in log:
                 raise chain.refuse(Check.CHAIN, aborts[0], "ends the study before every site had signed its head")
             bundle = messages.get(last) or _load(log, last, chain)
-            shares = [m for m in messages.values() if m.header.round == chain.round and m is not bundle and m not in aborts]
+            shares = [
+                m for m in messages.values() if m.header.round == chain.round and m is not bundle and m not in aborts
+            ]
             chain.append(chain.check_round(shares, bundle), bundle)
         for message in messages.values():
             if message.header.round >= chain.round or message in aborts or message.header.name.startswith("000-site"):

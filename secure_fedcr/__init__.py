@@ -48,7 +48,9 @@ def __getattr__(name: str) -> Any:
         return import_module("secure_fedcr.synthetic").demo
     if name.startswith("plot_"):
         return getattr(import_module("secure_fedcr.report.figures"), name)
-    return getattr(import_module("secure_fedcr.errors" if name.endswith(("Error", "Stopped")) else "secure_fedcr.api"), name)
+    return getattr(
+        import_module("secure_fedcr.errors" if name.endswith(("Error", "Stopped")) else "secure_fedcr.api"), name
+    )
 
 
 def __dir__() -> list[str]:

@@ -13,7 +13,6 @@ from audit.rules import Verdict
 from protocol import files
 from protocol.charter import AUDITOR, COORDINATOR
 from protocol.identity import MAX_NAME, Identity, key_file, load_identity
-from protocol.log import LogFolder
 from secure_fedcr import output, pooled, replay
 from secure_fedcr.errors import ProtocolError, UsageError
 from secure_fedcr.local import LocalStudy
@@ -49,7 +48,9 @@ def _named(sites: Sites) -> dict[str, Source]:
     return named
 
 
-def read_sites(plan: Plan, sites: Sites, mapping: SiteMapping | None = None, warn: Callable[[str], None] = warnings.warn) -> dict[str, Rows]:
+def read_sites(
+    plan: Plan, sites: Sites, mapping: SiteMapping | None = None, warn: Callable[[str], None] = warnings.warn
+) -> dict[str, Rows]:
     from secure_fedcr.reading.site_file import read_site
 
     found = {}
@@ -101,7 +102,9 @@ def run_study(plan: Plan | str | Path, sites: Sites, *, out: str | Path | None =
         output.write_folder(Path(out), finished.files())
     for finding in finished.report.findings:
         if finding.verdict is Verdict.FAIL:
-            raise ProtocolError(finding.rule, f"failed its audit. {finding.faults[0].text.rstrip('.')}", message="The study")
+            raise ProtocolError(
+                finding.rule, f"failed its audit. {finding.faults[0].text.rstrip('.')}", message="The study"
+            )
     return finished.result
 
 
@@ -116,7 +119,9 @@ def run_pooled(plan: Plan | str | Path, sites: Sites, *, out: str | Path | None 
 
 def load_result(path: str | Path) -> Result:
     """Read a result.json, or the one in a result folder."""
-    return files.load(Path(path) / "result.json" if Path(path).is_dir() else Path(path), Result, "a study's result.json")
+    return files.load(
+        Path(path) / "result.json" if Path(path).is_dir() else Path(path), Result, "a study's result.json"
+    )
 
 
 def audit_log(
@@ -125,4 +130,4 @@ def audit_log(
     """Audit a log folder, and any result files beside it. A key's passphrase is taken from SECURE_FEDCR_PASSPHRASE."""
     identity = load_identity(Path(key), lambda: os.environ.get("SECURE_FEDCR_PASSPHRASE", "")) if key else None
     policy = policy if isinstance(policy, Policy) else load_policy(policy)
-    return replay.audit(LogFolder(Path(log)), identity, policy, fingerprint, Path(log).resolve().parent)
+    return replay.audit_folder(Path(log), identity, policy, fingerprint)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import Literal
 
 import numpy as np
@@ -10,10 +11,11 @@ from secure_fedcr.core import inference
 from secure_fedcr.core.arrays import Bools, Floats, Ints, divide
 from secure_fedcr.core.inference import Inference, Projection, Series
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import ARMS, AnalysisName, Arm, Balance, Basis, Curve, Estimate, Quantity
+from secure_fedcr.result import ARMS, BOTH, AnalysisName, Arm, Balance, Basis, Curve, Estimate, Quantity
 
 ANY = -1  # as a target, beside the causes 0, 1, …: the first event of any cause
 CURVE_POINTS = 180
+_SOURCES: dict[Arm, list[int]] = {"exposed": [1], "control": [0], "difference": [1, 0], "ratio": [1, 0]}
 
 # One arm's series, by (time lost rather than incidence, target). What is withheld is absent, or ends early.
 ArmSeries = Mapping[tuple[bool, int], Series]
@@ -32,9 +34,9 @@ def _by_arm(
     own = {arm: series[lost, target] for arm, series in arms.items() if (lost, target) in series}
 
     def cut(*which: int) -> tuple[Floats, list[Series]]:
-        reached = ticks[np.all([np.isin(ticks, own[arm].ticks) for arm in which], axis=0)]
+        reached = ticks[ticks <= min(own[arm].ticks.max(initial=-1) for arm in which)]
         most = reached * 1.0 if lost else np.ones(len(reached))
-        return most, [own[a].at(reached).taken_from(most) if target == ANY else own[a].at(reached) for a in which]
+        return most, [s.taken_from(most) if target == ANY else s for s in (own[arm].at(reached) for arm in which)]
 
     for arm in own:
         most, (series,) = cut(arm)
@@ -60,20 +62,19 @@ def table(
         wanted[:0] = [("cif", False, cause), ("rmtl", True, cause)]
     rows = []
     for quantity, lost, target in wanted:
-        found = {arm: rest for arm, *rest in _by_arm(arms, lost, target, np.array(plan.time.marks), projection)}
+        found = {arm: (n, b) for arm, n, b in _by_arm(arms, lost, target, np.array(plan.time.marks), projection)}
         name = {"analysis": analysis, "quantity": quantity, "cause": "" if target == ANY else plan.causes[target]}
-        for i, (time, tick) in enumerate(zip(plan.time.report, plan.time.marks, strict=True)):
-            for arm, sources in (("exposed", [1]), ("control", [0]), ("difference", [1, 0]), ("ratio", [1, 0])):
-                numbers, between = found.get(arm, (None, ()))
-                if i < len(between) and not math.isnan(numbers.estimate[i]):
-                    unit = plan.time.resolution if lost and arm != "ratio" else 1
-                    row = {field: values[i] * unit for field, values in numbers._asdict().items()}
-                    row["p_value"] = None if math.isnan(numbers.p_value[i]) else numbers.p_value[i]
-                    row["basis"] = "interpolated" if between[i] else exact
-                else:
-                    reasons = [why for source in sources if (why := reason(source, target, tick))]
-                    row = {"basis": "withheld", "reason": "; ".join(reasons) or "a ratio needs both values above 0"}
-                rows.append(Estimate.model_validate({**name, "arm": arm, "time": time, **row}))
+        for (i, time), (arm, sources) in product(enumerate(plan.time.report), _SOURCES.items()):
+            row: dict[str, object] = {**name, "arm": arm, "time": time}
+            if arm in found and i < len(found[arm][1]) and not math.isnan(found[arm][0].estimate[i]):
+                (numbers, between), unit = found[arm], plan.time.resolution if lost and arm != "ratio" else 1
+                row |= {field: values[i] * unit for field, values in numbers._asdict().items()}
+                row["p_value"] = None if math.isnan(numbers.p_value[i]) else numbers.p_value[i]
+                row["basis"] = "interpolated" if between[i] else exact
+            else:
+                reasons = [why for source in sources if (why := reason(source, target, plan.time.marks[i]))]
+                row |= {"basis": "withheld", "reason": "; ".join(reasons) or "a ratio needs both values above 0"}
+            rows.append(Estimate.model_validate(row))
     return rows
 
 
@@ -99,7 +100,6 @@ def balance(covariate: str, levels: Sequence[str], means: Floats, variances: Flo
         means = np.clip(np.concatenate([1 - means.sum(2, keepdims=True), means], axis=2), 0, 1)
         variances = means[0] * (1 - means[0])
     standardised = divide(means[:, 1] - means[:, 0], np.sqrt(variances.mean(0)))
-    names: tuple[AnalysisName, ...] = ("unweighted", "weighted")
     return [
         Balance(
             analysis=analysis,
@@ -110,5 +110,5 @@ def balance(covariate: str, levels: Sequence[str], means: Floats, variances: Flo
             standardised_difference=standardised[a, i],
         )
         for i, level in enumerate(levels or [""])
-        for a, analysis in enumerate(names)
+        for a, analysis in enumerate(BOTH)
     ]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from audit.policy import Policy
 from protocol.charter import AUDITOR, COORDINATOR
 from protocol.envelope import parse
 from protocol.identity import Identity
@@ -15,7 +14,8 @@ from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method.choose import steps_of
 from secure_fedcr.method.requests import GateRequest, Request, SumRequest
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import Result
+from secure_fedcr.replay import own_policy
+from secure_fedcr.result import BOTH, Analyses, Result
 from secure_fedcr.rows import Rows
 from secure_fedcr.view import View
 
@@ -30,9 +30,11 @@ def open_plainly(plan: Plan, request: Request, sites: Sequence[Rows]) -> Any:
     return {site: request.speak(sites[site]) for site in request.speakers}
 
 
-def compute(plan: Plan, sites: Sequence[Rows], watch: Callable[[Request, Any], None] = lambda *_: None) -> Result:
+def compute(
+    plan: Plan, sites: Sequence[Rows], watch: Callable[[Request, Any], None] = lambda *_: None, wanted: Analyses = BOTH
+) -> Result:
     """The plan's method with its gate and rounding, but no keys, masks or log. `watch` is shown each opening."""
-    steps, opened = steps_of(plan, len(sites)), None
+    steps, opened = steps_of(plan, len(sites), wanted), None
     while True:
         try:
             request = steps.send(opened)
@@ -48,8 +50,7 @@ class LocalStudy:
 
     def __init__(self, plan: Plan, sites: Mapping[str, Rows]) -> None:
         self.auditor, coordinator = Identity(AUDITOR), Identity(COORDINATOR)
-        privacy = plan.privacy
-        self.policy = Policy(name="the plan's own", min_count=privacy.cap, colluding_sites=privacy.colluding_sites)
+        self.policy = own_policy(plan)
         identities = [Identity(name) for name in sorted(sites)]
         proposal = party.propose(plan, coordinator, [own.card for own in identities], self.auditor.card)
         guard = None if plan.analysis.method == "relay-as-published" else self.policy

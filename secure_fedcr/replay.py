@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -14,10 +15,16 @@ from protocol import log as logs
 from protocol.charter import COORDINATOR
 from protocol.errors import Check, ProtocolError, UsageError
 from protocol.identity import Identity
+from secure_fedcr.plan import Plan
 from secure_fedcr.result import Result
 from secure_fedcr.view import View, agree
 
 PUBLISHED = ("result.json", "estimates.csv")
+
+
+def own_policy(plan: Plan) -> Policy:
+    """For a party that has no policy but to keep the plan's promises."""
+    return Policy(name="the plan's own", min_count=plan.privacy.cap, colluding_sites=plan.privacy.colluding_sites)
 
 
 def _same(ours: object, theirs: object) -> bool:
@@ -66,7 +73,11 @@ def _replay(log: Mapping[str, bytes], identity: Identity, evidence: Evidence, pu
 
 
 def audit(
-    log: Mapping[str, bytes], identity: Identity | None, policy: Policy, fingerprint: str = "", published: Path | None = None
+    log: Mapping[str, bytes],
+    identity: Identity | None,
+    policy: Policy,
+    fingerprint: str = "",
+    published: Path | None = None,
 ) -> AuditReport:
     """Judge a log. `published` is a folder whose result files, if it has any, must follow from the log."""
     chain, aborts, fault = logs.verify(log)
@@ -82,3 +93,10 @@ def audit(
         except ProtocolError as error:
             evidence.errors.append(error)
     return build_report(evidence, policy)
+
+
+def audit_folder(log: Path, identity: Identity | None, policy: Policy, fingerprint: str = "") -> AuditReport:
+    """Judge a log folder, and the result files beside it."""
+    if fingerprint and not re.fullmatch(r"[0-9a-fA-F]{32,64}", "".join(fingerprint.split())):
+        raise UsageError("A study's fingerprint is 64 digits and letters from a to f. Give at least the first 32.")
+    return audit(logs.LogFolder(log), identity, policy, fingerprint, log.resolve().parent)

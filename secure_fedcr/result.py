@@ -8,10 +8,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 AnalysisName = Literal["unweighted", "weighted"]
+Analyses = tuple[AnalysisName, ...]
 Quantity = Literal["cif", "rmtl", "survival", "rmst"]
 Arm = Literal["exposed", "control", "difference", "ratio"]
 Basis = Literal["updated", "interpolated", "withheld", "pooled"]
 Topic = Literal["withheld", "interpolated", "covariate", "precision", "method"]
+BOTH: Analyses = ("unweighted", "weighted")
 ARMS: tuple[Arm, Arm] = ("control", "exposed")  # indexed by the exposure, 0 or 1
 
 

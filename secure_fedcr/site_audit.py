@@ -31,7 +31,9 @@ def unmasked(view: View, site: Site) -> list[tuple[str, str]]:
         return [(groups.describe(view.plan, group), count) for group, count in zip(request.groups, words, strict=True)]
     if isinstance(request, SumRequest):
         sums, about = request.split(request.rounded(site.rows, place)), {k: p.release for k, p in request.parts.items()}
-        return [(f"{r.content} ({r.label}){r.arm and f', {r.arm} arm'}", _listed(sums[key])) for key, r in about.items()]
+        return [
+            (f"{r.content} ({r.label}){r.arm and f', {r.arm} arm'}", _listed(sums[key])) for key, r in about.items()
+        ]
     if isinstance(request, TurnRequest):
         said = request.speak(site.rows)
         return [("; ".join(dict.fromkeys(r.content for r in request.describe(place, said))), _listed(said))]

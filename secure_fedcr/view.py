@@ -32,6 +32,7 @@ from secure_fedcr.result import Result
 
 B = TypeVar("B", bound=Record)
 TO_EVERYONE = (EVERYONE, AUDITOR)
+MAX_PATIENTS = 10**10
 FLOAT_ERROR = 1e-6  # relative; how far two machines' arithmetic may differ
 
 
@@ -58,7 +59,9 @@ class View:
         try:
             self.plan = Plan.model_validate_json(body.plan)
         except ValueError:
-            problem = f"holds a plan that is not valid, or is newer than format {files.FORMAT} and needs a newer release"
+            problem = (
+                f"holds a plan that is not valid, or is newer than format {files.FORMAT} and needs a newer release"
+            )
             raise self.chain.refuse(Check.SCHEMA, proposal, problem) from None
         self._keys[EVERYONE] = ciphers.ReadingKey(*ciphers.hybrid_halves(body.reading_seed))
         privacy, sites = self.plan.privacy, len(self.charter.sites)
@@ -95,7 +98,11 @@ class View:
     def speakers(self) -> tuple[str, ...]:
         if self.chain.ended:
             return ()
-        return tuple(map(site_id, self.request.speakers)) if isinstance(self.request, TurnRequest) else self.charter.site_ids
+        return (
+            tuple(map(site_id, self.request.speakers))
+            if isinstance(self.request, TurnRequest)
+            else self.charter.site_ids
+        )
 
     @property
     def readers(self) -> tuple[str, ...]:
@@ -113,12 +120,19 @@ class View:
         privacy = self.plan.privacy
         return threshold.Test(len(request.groups), privacy.cap, privacy.threshold, self.context, self.gate_key)
 
-    def seal(self, kind: Kind, readers: Sequence[str], body: Record, shares: Sequence[Message] = (), secret: bytes = b"") -> bytes:
+    def seal(
+        self, kind: Kind, readers: Sequence[str], body: Record, shares: Sequence[Message] = (), secret: bytes = b""
+    ) -> bytes:
         keys = {r: self._keys[r].public_key() if r == EVERYONE else self.charter.cards[r].locking_key for r in readers}
-        return envelope.seal(self.chain.header(kind, self.me, readers, shares), body.encode(), self.identity, keys, secret)
+        return envelope.seal(
+            self.chain.header(kind, self.me, readers, shares), body.encode(), self.identity, keys, secret
+        )
 
     def describe_turn(self, request: TurnRequest, sender: str, said: Ints) -> list[Release]:
-        about: dict[str, Any] = {"message": message_name(self.chain.round, sender), "sender": self.charter.label(sender)}
+        about: dict[str, Any] = {
+            "message": message_name(self.chain.round, sender),
+            "sender": self.charter.label(sender),
+        }
         if request.listener is not None:
             about["readers"] = f"{self.charter.label(site_id(request.listener))} and the auditor"
         return [replace(release, **about) for release in request.describe(self.charter.site_ids.index(sender), said)]
@@ -131,7 +145,9 @@ class View:
         try:
             return envelope.read(message, self._keys, model)
         except ValueError:
-            raise self.chain.refuse(Check.SCHEMA, message, "does not open to a body with just the allowed fields") from None
+            raise self.chain.refuse(
+                Check.SCHEMA, message, "does not open to a body with just the allowed fields"
+            ) from None
 
     def _need(self, message: Message, model: type[B], readers: Sequence[str] = TO_EVERYONE) -> B:
         body = self.read(message, model, readers)
@@ -156,7 +172,10 @@ class View:
             try:
                 ciphers.refuse_small_order(body.exchange_key)
                 expected = (len(shares), True) if place == 0 else (0, False)
-                if body.exchange_key in self.exchange_keys or (len(body.gate_keys), bool(body.gate_commitment)) != expected:
+                if (
+                    body.exchange_key in self.exchange_keys
+                    or (len(body.gate_keys), bool(body.gate_commitment)) != expected
+                ):
                     raise ValueError
                 if place == 0 and self.me in self.charter.site_ids:
                     wrapped = body.gate_keys[self.charter.site_ids.index(self.me)]
@@ -164,10 +183,14 @@ class View:
                     if ciphers.derive(self.gate_key, "gate commitment") != body.gate_commitment:
                         raise ValueError
             except (ValueError, InvalidTag):
-                raise self.chain.refuse(Check.SCHEMA, share, "holds a weak, repeated or uncommitted study key") from None
+                raise self.chain.refuse(
+                    Check.SCHEMA, share, "holds a weak, repeated or uncommitted study key"
+                ) from None
             self.exchange_keys.append(body.exchange_key)
 
-    def _gate(self, request: GateRequest, shares: Sequence[Message], posted: tuple[Message, Bundle] | None) -> tuple[Bools, Ints]:
+    def _gate(
+        self, request: GateRequest, shares: Sequence[Message], posted: tuple[Message, Bundle] | None
+    ) -> tuple[Bools, Ints]:
         test = self.gate_test(request)
         if values := self._values(shares, test.share_bytes):
             passed, proofs = test.open(values)
@@ -186,8 +209,8 @@ class View:
         for key, part in request.parts.items():
             if part.release.content is Content.COUNT:
                 for group, count in zip(part.release.groups, sums[key], strict=True):
-                    if count < self.plan.privacy.cap:
-                        raise ValueError("a count contradicts the gate")
+                    if not 0 < count < MAX_PATIENTS:
+                        raise ValueError("not a count")
                     patients[group.space.arm] = patients.get(group.space.arm, 0) + int(count)
         self.disclosure.patients.update(patients)
         return sums
@@ -204,7 +227,8 @@ class View:
 
     def _open(self, shares: Sequence[Message], posted: tuple[Message, Bundle] | None) -> dict[str, bytes]:
         """Open the round and derive the next request. Returns the gate's fields for a bundle."""
-        request, fields, opened = self.request, {}, None
+        request, fields = self.request, {}
+        opened: Any = None
         if isinstance(request, GateRequest):
             opened, proofs = self._gate(request, shares, posted)
             fields = {"passed": opened.tobytes(), "proofs": proofs.astype("<u2").tobytes()}
@@ -251,7 +275,9 @@ class View:
                 raise self.chain.refuse(Check.CHAIN, share, "is not a message that this round asks for")
         if len(shares) < len(self.speakers):
             problem = "leaves out a site whose turn it is"
-            raise ProtocolError(Check.CHAIN, problem, self.disclosure.coordinator, message_name(self.chain.round, COORDINATOR))
+            raise ProtocolError(
+                Check.CHAIN, problem, self.disclosure.coordinator, message_name(self.chain.round, COORDINATOR)
+            )
         try:
             fields = self._open(shares, posted)
         except (ValueError, ArithmeticError):  # masks hide which site it was
@@ -275,7 +301,9 @@ class View:
             and len(theirs.parameters) == len(ours.parameters)
             and agree(*(np.frombuffer(body.parameters, "<f8") for body in (ours, theirs)))
         ):
-            rule, what = (Check.RESULT, "posts a result") if ours.request == "result" else (Check.REQUEST, "makes a request")
+            rule, what = (
+                (Check.RESULT, "posts a result") if ours.request == "result" else (Check.REQUEST, "makes a request")
+            )
             raise self.chain.refuse(rule, bundle, f"{what} that does not follow from the plan and the signed shares")
         self._settle(theirs)
         self.chain.append(ordered, bundle)

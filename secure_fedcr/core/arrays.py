@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Array = NDArray[Any]
@@ -19,12 +19,12 @@ def positions(tick: Array, outcome: Array, horizon: int) -> Ints:
 def histogram(tick: Array, outcome: Array, weight: Floats | None, causes: int, horizon: int) -> Floats:
     """Total weight by outcome and tick, of shape (causes + 1, horizon + 2). Outcome 0 is censoring."""
     totals = np.bincount(positions(tick, outcome, horizon), weight, (causes + 1) * (horizon + 2))
-    return totals.reshape(causes + 1, horizon + 2).astype(np.float64)
+    return totals.reshape(causes + 1, horizon + 2).astype(np.float64, copy=False)
 
 
 def divide(top: Floats | float, bottom: Floats) -> Floats:
     """top / bottom, and 0 where the bottom is not positive."""
-    return top * np.divide(1.0, bottom, out=np.zeros(np.shape(bottom)), where=bottom > 1e-300)
+    return top / np.where(bottom > 1e-300, bottom, np.inf)
 
 
 def from_the_end(values: Floats) -> Floats:

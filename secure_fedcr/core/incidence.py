@@ -73,26 +73,31 @@ class Influence:
     """
 
     curve: Floats
+    area: Floats  # under the curve, before each tick
     basis: Floats  # (3, causes + 1, ticks)
 
     def _mix(self, at: Points) -> Floats:
-        return np.stack([np.where(at.lost, at.ticks, 1.0), -1.0 * at.lost, -evaluate(self.curve, at)])
+        theta = np.where(at.lost, self.area[at.ticks], self.curve[at.ticks])
+        return np.array([np.where(at.lost, at.ticks, 1.0), -1.0 * at.lost, -theta])
 
-    def _totals(self, tables: Floats, mass: Floats, ticks: Ints) -> Floats:
-        inside = np.einsum("...jg,jg->...g", tables, mass[:, :-1]).cumsum(-1)
-        totals: Floats = inside[..., ticks] + from_the_end(mass.sum(0))[ticks + 1] * tables[..., 0, ticks]
-        return totals
+    def _beyond(self, mass: Floats, at: Points, mix: Floats) -> tuple[Floats, Floats]:
+        """The mass followed beyond each point, and the ψ that all of it has."""
+        return from_the_end(mass.sum(0))[at.ticks + 1], (mix * self.basis[:, 0, at.ticks]).sum(0)
 
     def sums(self, mass: Floats, at: Points) -> Floats:
         """Σ mass · ψ for each point. With a histogram of weights, this is Σwψ."""
-        sums: Floats = (self._mix(at) * self._totals(self.basis, mass, at.ticks)).sum(0)
+        mix = self._mix(at)
+        inside = np.einsum("ajg,jg->ag", self.basis, mass[:, :-1]).cumsum(1)[:, at.ticks]
+        later, value = self._beyond(mass, at, mix)
+        sums: Floats = (mix * inside).sum(0) + later * value
         return sums
 
     def squares(self, mass: Floats, at: Points) -> Floats:
         """Σ mass · ψ² for each point. With a histogram of squared weights, this is Σw²ψ²."""
         mix = self._mix(at)
-        rows = (mix[i] * (mix * self._totals(self.basis[i] * self.basis, mass, at.ticks)).sum(0) for i in range(3))
-        squares: Floats = np.maximum(sum(rows), 0)
+        inside = np.einsum("ajg,bjg->abg", self.basis * mass[:, :-1], self.basis).cumsum(2)[..., at.ticks]
+        later, value = self._beyond(mass, at, mix)
+        squares: Floats = np.maximum(np.einsum("an,bn,abn->n", mix, mix, inside) + later * value**2, 0)
         return squares
 
     def table(self, at: Points) -> Floats:
@@ -110,8 +115,8 @@ def influence(curves: Curves, causes: Sequence[int]) -> Influence:
     before = just_before(curves.survival, 1)
     stay = divide(curves.survival, before)
     tick = np.arange(len(curve))
-    kernels = np.stack([np.ones(len(curve)), tick, np.zeros(len(curve))])
-    steps = kernels * np.diff(curve, prepend=0)
+    kernels = np.array([np.ones(len(curve)), tick, np.zeros(len(curve))])
+    steps = kernels * (curve - just_before(curve, 0))
     # An event of any cause at g forgoes what would have come after g: θ less the running sum up to g.
     forgone = divide(steps.cumsum(1) + np.array([[0], [0], [1]]), stay)
     per_risk = divide(1.0, curves.at_risk)
@@ -119,4 +124,4 @@ def influence(curves: Curves, causes: Sequence[int]) -> Influence:
     basis[:, 1:] = (forgone * per_risk)[:, None]
     basis[:, np.add(causes, 1)] += (kernels * before * per_risk)[:, None]
     basis -= ((steps + forgone * (1 - stay)) * per_risk).cumsum(1)[:, None]
-    return Influence(curve, basis)
+    return Influence(curve, curve.cumsum() - curve, basis)

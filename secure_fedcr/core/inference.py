@@ -56,8 +56,8 @@ KNOWN_WEIGHTS = Projection(np.zeros((0, 0)))
 
 
 def _p_values(estimate: Floats, se: Floats) -> Floats:
-    pairs = zip(estimate, se, strict=True)
-    return np.array([math.erfc(abs(x) / (s * math.sqrt(2))) if s > 0 else math.nan for x, s in pairs])
+    scores = np.abs(estimate) / np.where(se > 0, se * math.sqrt(2), np.nan)
+    return np.array(list(map(math.erfc, scores.tolist())))
 
 
 def one_arm(series: Series, most: Floats, projection: Projection) -> Inference:

@@ -1,8 +1,10 @@
 """The paper's site-by-site update: one site moves a running curve by its own patients' influence."""
 
+from functools import cache
+
 import numpy as np
 
-from secure_fedcr.core.arrays import Floats, from_the_end
+from secure_fedcr.core.arrays import Floats, Ints, from_the_end
 from secure_fedcr.core.incidence import just_before
 
 EPSILON = 1e-6
@@ -10,10 +12,10 @@ MOST_ITERATIONS = 100
 LEAST_SURVIVAL = 1e-4
 
 
-def local_ticks(horizon: int) -> Floats:
+@cache
+def local_ticks(horizon: int) -> Ints:
     """The Q = 100 time points at which a site fits its spline, closer together early on, where curves bend most."""
-    ticks: Floats = np.unique((np.linspace(0, 1, 100) ** 2 * horizon).round())
-    return ticks
+    return np.unique((np.linspace(0, 1, 100) ** 2 * horizon).round().astype(np.int64))
 
 
 def drift(mass: Floats, own: Floats, survival: Floats, at_risk: Floats) -> tuple[Floats, Floats]:
@@ -27,7 +29,9 @@ def drift(mass: Floats, own: Floats, survival: Floats, at_risk: Floats) -> tuple
     return own * before / at_risk, just_before(survival_sum, 0) / before - risk / at_risk
 
 
-def advance(previous: Floats, weight: float, mass: Floats, at_risk: Floats, cause: int, survival: Floats | None) -> Floats:
+def advance(
+    previous: Floats, weight: float, mass: Floats, at_risk: Floats, cause: int, survival: Floats | None
+) -> Floats:
     """Solve weight·(previous − F) + Σwψ(F) = 0 by the paper's iteration (8).
 
     Without `survival`, F is the incidence of any event, and survival is 1 − F.
@@ -37,7 +41,7 @@ def advance(previous: Floats, weight: float, mass: Floats, at_risk: Floats, caus
     for _ in range(MOST_ITERATIONS):
         constant, slope = fixed or drift(mass, mass[1:, :-1].sum(0), np.maximum(1 - curve, LEAST_SURVIVAL), at_risk)
         gap = weight * (previous - curve) + (constant + slope * (curve - just_before(curve, 0))).cumsum()
-        curve = np.clip(curve + gap / total, -1, 1)
+        curve = np.minimum(curve + gap / total, 1)
         if np.abs(gap).max() < EPSILON:
             break
     return curve

@@ -38,24 +38,29 @@ def move_through(curve: Floats, knots: Sequence[int] | Ints, values: Floats) -> 
     """A non-decreasing curve, stretched within each interval to reach `values` at the knots, as far as they rise."""
     rising = np.maximum.accumulate(curve) + 1e-9 * np.arange(1, len(curve) + 1)
     heights = np.maximum.accumulate(np.clip(values, 0, 1))
-    return np.interp(rising, np.concatenate([[0], rising[np.asarray(knots)]]), np.concatenate([[0], heights]))
+    moved: Floats = np.interp(rising, [0, *rising[np.asarray(knots)]], [0, *heights])
+    return moved
 
 
 def cubic_basis(knots: Sequence[int]) -> Floats:
-    """Cubic B-splines at ticks 0 … last knot. Coefficients that never fall give a curve that never falls."""
+    """Cubic B-splines at ticks 0 … last knot. Coefficients that never fall give a curve that never falls.
+
+    They are cubic in the square root of time, so that few knots can follow a steep early rise.
+    """
     from scipy.interpolate import BSpline
 
-    joints = np.array([-1] * 4 + list(knots) + [knots[-1]] * 3, dtype=float)
-    basis: Floats = BSpline.design_matrix(np.arange(knots[-1] + 1.0), joints, 3).toarray()
+    joints = np.sqrt([0] * 4 + [max(knot, 0.5) for knot in knots] + [knots[-1]] * 3)
+    basis: Floats = BSpline.design_matrix(np.sqrt(np.arange(knots[-1] + 1)), joints, 3).toarray()
     return basis
 
 
-def fit_monotone(basis: Floats, knots: Sequence[int], curve: Floats, ticks: Ints) -> Floats:
-    """Non-decreasing coefficients by least squares at `ticks`, held to the curve's area and its value at the knots."""
+def fit_monotone(basis: Floats, knots: Sequence[int], curves: Floats, ticks: Ints) -> Floats:
+    """Each curve's non-decreasing coefficients: least squares at `ticks`, held to its area and its knots."""
     from scipy.optimize import nnls
 
-    ramps = basis[:, ::-1].cumsum(1)[:, ::-1]
-    both = np.column_stack([ramps, curve])
-    equations = np.vstack([both[ticks], 30 * both[list(knots)], 300 * both[:-1].mean(0)])
-    rises: Floats = nnls(equations[:, :-1], equations[:, -1], maxiter=100 * ramps.shape[1])[0]
-    return np.minimum(rises.cumsum(), 1)
+    def equations(columns: Floats) -> Floats:
+        return np.concatenate([columns[ticks], 30 * columns[list(knots)], 300 * columns[:-1].mean(0, keepdims=True)])
+
+    ramps = equations(basis)[:, ::-1].cumsum(1)[:, ::-1]
+    rises = [nnls(ramps, wanted, maxiter=100 * ramps.shape[1])[0] for wanted in equations(curves.T).T]
+    return np.minimum(np.cumsum(rises, 1), 1)

@@ -3,7 +3,7 @@
 from secure_fedcr.estimates import ANY
 from secure_fedcr.method import lattice
 from secure_fedcr.method.cells import open_cells
-from secure_fedcr.method.finish import finish
+from secure_fedcr.method.finish import Opened, finish
 from secure_fedcr.method.gate import run_gate
 from secure_fedcr.method.layout import lay_out, layout_notes
 from secure_fedcr.method.propensity import fit_propensity
@@ -11,16 +11,16 @@ from secure_fedcr.method.requests import Steps
 from secure_fedcr.method.terms import choose_terms
 from secure_fedcr.method.update import update_request
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import ARMS, Result
+from secure_fedcr.result import ARMS, Analyses, Result
 
 
-def aggregate(plan: Plan, sites: int) -> Steps[Result]:
+def aggregate(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
     marks = plan.time.marks
     spans = {node[:2] for node in lattice.tree(marks).walk()} | {(-1, mark) for mark in marks}
     gate = yield from run_gate(plan, sorted(spans))
     layouts = lay_out(plan, gate)
     terms, notes = choose_terms(plan, gate)
-    weighting = (yield from fit_propensity(plan, sites, gate, terms)) if terms else None
+    weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None
     pilots = yield from open_cells(plan, sites, [layout for layout in layouts if layout.causes], weighting)
     request = update_request(plan, sites, pilots, weighting)
     sums = yield request
@@ -33,4 +33,4 @@ def aggregate(plan: Plan, sites: int) -> Steps[Result]:
         return f"too few events in the {ARMS[arm]} arm" if target != ANY and target not in layouts[arm].causes else ""
 
     notes += [note for layout in layouts for note in layout_notes(plan, layout)]
-    return finish(plan, sites, pilots, weighting, (sums, request.parts), notes, reason)
+    return finish(plan, sites, pilots, weighting, Opened(sums, request.parts), notes, reason)

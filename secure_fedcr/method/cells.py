@@ -25,17 +25,21 @@ def _parts(plan: Plan, layout: Layout, weighting: Weighting | None) -> dict[Hash
     parts: dict[Hashable, Part] = {}
     arm, gap = layout.arm, gap_of(weighting, "weighted", layout.arm)
     names = ("censoring", *plan.causes)
-    blocks = {j: (names[j], tuple(layout.cells(j)), knots) for j, knots in enumerate(layout.knots) if knots}
-    for key, (name, cells, knots) in {**blocks, None: ("still at risk", (layout.last_cell(plan),), ())}.items():
+    blocks = [(j, names[j], tuple(layout.cells(j)), knots) for j, knots in enumerate(layout.knots) if knots]
+    for key, name, cells, knots in (*blocks, (None, "still at risk", (layout.last_cell(plan),), ())):
         about, ones = {"arm": ARMS[arm], "curve": name, "ticks": knots}, np.ones(len(cells))
         parts[arm, key, "unweighted"] = counts(f"cells: {name}", cells, **about)
         if knots:
             parts[arm, key, "place"] = part(Content.PLACE, f"cells: {name}", ones, groups=cells, **about)
         if weighting:
-            parts[arm, key, "weighted"] = part(Content.WEIGHT, f"cells: {name}", ones, gap.weight, groups=cells, **about)
+            parts[arm, key, "weighted"] = part(
+                Content.WEIGHT, f"cells: {name}", ones, gap.weight, groups=cells, **about
+            )
     if weighting:
         size, everyone = np.array([weighting.patients[arm]]), (groups.beyond(plan, arm, -1),)
-        parts[arm, "squares"] = part(Content.VARIANCE, "squared weights", size, gap.square, groups=everyone, arm=ARMS[arm])
+        parts[arm, "squares"] = part(
+            Content.VARIANCE, "squared weights", size, weighting.arm_gap(arm).square, groups=everyone, arm=ARMS[arm]
+        )
     return parts
 
 

@@ -4,8 +4,9 @@ from secure_fedcr.method.aggregate import aggregate
 from secure_fedcr.method.relay import relay
 from secure_fedcr.method.requests import Steps
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import Result
+from secure_fedcr.result import BOTH, Analyses, Result
 
 
-def steps_of(plan: Plan, sites: int) -> Steps[Result]:
-    return (aggregate if plan.analysis.method == "aggregate" else relay)(plan, sites)
+def steps_of(plan: Plan, sites: int, wanted: Analyses = BOTH) -> Steps[Result]:
+    """A study gives both analyses. The simulation, like the paper's, wants only the weighted one."""
+    return (aggregate if plan.analysis.method == "aggregate" else relay)(plan, sites, wanted)

@@ -1,12 +1,14 @@
 """From the update's sums to the published result. Nothing more is opened here."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from secure_fedcr import estimates
-from secure_fedcr.core.arrays import Floats
-from secure_fedcr.core.incidence import evaluate, points
+from secure_fedcr.core.arrays import Floats, divide
+from secure_fedcr.core.incidence import Points, evaluate, points
 from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection, Series
 from secure_fedcr.core.splines import move_through
 from secure_fedcr.estimates import ANY, ArmSeries
@@ -14,63 +16,85 @@ from secure_fedcr.method.pilot import Pilot
 from secure_fedcr.method.requests import Part, Sums
 from secure_fedcr.method.weighting import Weighting, analyses
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import ARMS, AtRisk, Balance, Note, Result
+from secure_fedcr.result import ARMS, BOTH, AtRisk, Balance, Note, Result
 
 # The Hessian stands in for the scores' own covariance, so the correction is not trusted past this share.
 LEAST_VARIANCE_LEFT = 0.25
+FAR_UPDATE = 2.0  # in standard errors
 
 
-def _arm_series(plan: Plan, pilot: Pilot, sums: Sums, parts: Mapping[Hashable, Part]) -> ArmSeries:
-    layout, own = pilot.layout, (pilot.analysis, pilot.layout.arm)
-    at = points(estimates.grid(plan, layout.horizon), layout.marks)
+def _carry(known: Points, values: Floats, at: Points, curve: Floats | None = None) -> Floats:
+    """Values at `known`, carried to `at`: linearly in time, or up from 0 in step with the θ of `curve`."""
+    carried = np.zeros(len(at.ticks))
+    for lost in (False, True):
+        here, there = at.lost == lost, known.lost == lost
+        if curve is None:
+            carried[here] = np.interp(at.ticks[here], known.ticks[there], values[there])
+        else:
+            theta = evaluate(curve, known)[there]
+            carried[here] = np.interp(evaluate(curve, at)[here], [0, *theta], [0, *values[there]])
+    return carried
 
-    def across(key: int, values: Floats, curve: Floats | None = None) -> Floats:
-        """Values at a target's points, carried to `at`: linearly in time, or from 0 in step with `curve`'s θ."""
-        known, carried = pilot.targets[key].points, np.zeros(len(at.ticks))
-        for lost in (False, True):
-            here, there = at.lost == lost, known.lost == lost
-            if curve is None:
-                carried[here] = np.interp(at.ticks[here], known.ticks[there], values[there])
-            else:
-                x, xs = evaluate(curve, at)[here], evaluate(curve, known)[there]
-                carried[here] = np.interp(x, [0, *xs], [0, *values[there]])
-        return carried
 
-    def variance(key: int) -> Floats:
-        target, noise = pilot.targets[key], parts[*own, key, "variance"].noise if (*own, key, "variance") in parts else 0
-        trust = 1 / (1 + (noise / (0.25 * target.expected)) ** 2)  # lean on the pilot where the step is coarse
-        ratio = np.maximum(1 + trust * (sums[*own, key, "variance"] / target.expected - 1), 0.01)
-        return across(key, ratio) * target.influence.squares(pilot.square_mass, at) / pilot.total**2
+@dataclass(frozen=True)
+class Opened:
+    """The update's sums, and the parts that they were asked for under. A relay with no last stage has few of either."""
 
-    updated, moved = {}, {}
-    for cause in layout.causes:
+    sums: Sums
+    parts: Mapping[Hashable, Part]
+
+    def of(self, pilot: Pilot, target: int, what: str) -> tuple[Floats, Floats]:
+        """A sum at each of the target's points, and the standard deviation of its rounding."""
+        key, nothing = (pilot.analysis, pilot.layout.arm, target, what), np.zeros(len(pilot.targets[target].expected))
+        return self.sums.get(key, nothing), self.parts[key].noise if key in self.parts else nothing
+
+
+def _variance(pilot: Pilot, key: int, opened: Opened, at: Points) -> Floats:
+    target, (squares, noise) = pilot.targets[key], opened.of(pilot, key, "variance")
+    trust = 1 / (1 + (noise / (0.25 * target.expected)) ** 2)  # lean on the pilot where the step is coarse
+    ratio = np.maximum(1 + trust * (squares / target.expected - 1), 0.01)
+    return _carry(target.points, ratio, at) * target.influence.squares(pilot.square_mass, at) / pilot.total**2
+
+
+def _cause_series(pilot: Pilot, opened: Opened, at: Points) -> dict[int, Series]:
+    """Each cause at `at`, with the cross sums still those of the horizon."""
+    updated, moved, found = {}, {}, {}
+    for cause in pilot.layout.causes:
         _, known, influence, _ = pilot.targets[cause]
-        updated[cause] = evaluate(influence.curve, known) + sums.get((*own, cause, "update"), 0) / pilot.total
+        updated[cause] = evaluate(influence.curve, known) + opened.of(pilot, cause, "update")[0] / pilot.total
         moved[cause] = move_through(influence.curve, known.ticks[~known.lost], updated[cause][~known.lost])
     excess = max(1, sum(curve[-1] for curve in moved.values()))
-
-    whole, horizon = {}, np.where(at.lost, len(at.ticks) - 1, len(at.ticks) - len(layout.marks) - 1)
-    at_horizon = {}
-    for cause in layout.causes:
+    for cause in pilot.layout.causes:
         known, curve = pilot.targets[cause].points, moved[cause] / excess
         correction = np.where(known.lost, updated[cause] - evaluate(curve, known), 0)
-        value = np.clip(evaluate(curve, at) + across(cause, correction, curve), 0, at.reach)
-        noise = parts[*own, cause, "update"].noise if (*own, cause, "update") in parts else np.zeros(len(known.ticks))
+        value = np.clip(evaluate(curve, at) + _carry(known, correction, at, curve), 0, at.reach)
+        added = _carry(known, opened.of(pilot, cause, "update")[1] / pilot.total, at, curve) ** 2
+        cross = opened.sums[pilot.layout.arm, cause, "cross"] if pilot.analysis == "weighted" else np.zeros(0)
         between = ~np.where(at.lost, np.isin(at.ticks, known.ticks[known.lost]), np.isin(at.ticks, known.ticks))
-        cross = sums.get((layout.arm, cause, "cross"), np.zeros(0)) if pilot.analysis == "weighted" else np.zeros(0)
-        at_horizon[cause] = cross.reshape(2, -1)[at.lost.astype(int)] / pilot.total
-        added = across(cause, noise / pilot.total, curve) ** 2
-        whole[cause] = Series(at.ticks, value, variance(cause), added, at_horizon[cause], between)
-    if len(layout.causes) == len(plan.causes):
-        value, added, cross, between = (sum(s[field] for s in whole.values()) for field in (1, 3, 4, 5))
-        any_variance = variance(ANY if ANY in pilot.targets else 0)
-        whole[ANY] = Series(at.ticks, value, any_variance, added, cross, between > 0)
-
-    found = {}
-    for key, series in whole.items():  # other times keep the horizon's ratio of the two standard errors
-        scaled = series._replace(cross=series.cross * np.sqrt(series.variance / series.variance[horizon])[:, None])
-        found |= {(lost, key): Series._make(field[at.lost == lost] for field in scaled) for lost in (False, True)}
+        cross = cross.reshape(2, -1)[at.lost.astype(int)] / pilot.total
+        found[cause] = Series(at.ticks, value, _variance(pilot, cause, opened, at), added, cross, between)
     return found
+
+
+def _arm_series(plan: Plan, pilot: Pilot, opened: Opened) -> ArmSeries:
+    at = points(estimates.grid(plan, pilot.layout.horizon), pilot.layout.marks)
+    whole = _cause_series(pilot, opened, at)
+    if len(whole) == len(plan.causes):
+        total = Series._make(np.sum(field, axis=0) for field in zip(*whole.values(), strict=True))
+        variance = _variance(pilot, ANY if ANY in pilot.targets else 0, opened, at)
+        whole[ANY] = total._replace(ticks=at.ticks, variance=variance, interpolated=total.interpolated > 0)
+    found = {}
+    for (key, series), lost in product(whole.items(), (False, True)):
+        own = Series._make(field[at.lost == lost] for field in series)
+        # Other times keep the horizon's ratio of the two standard errors.
+        found[lost, key] = own._replace(cross=own.cross * np.sqrt(divide(own.variance, own.variance[-1:]))[:, None])
+    return found
+
+
+def _strained(pilot: Pilot, opened: Opened) -> bool:
+    """Whether a group that failed the gate was so large that the pilot lay far from the updated values."""
+    shifts = (opened.of(pilot, c, "update")[0] / pilot.targets[c].expected ** 0.5 for c in pilot.layout.causes)
+    return bool(pilot.layout.hidden) and any(np.abs(shift).max() > FAR_UPDATE for shift in shifts)
 
 
 def _balance(weighting: Weighting, sums: Sums) -> list[Balance]:
@@ -103,18 +127,18 @@ def finish(
     sites: int,
     pilots: Sequence[Pilot],
     weighting: Weighting | None,
-    opened: tuple[Sums, Mapping[Hashable, Part]],
+    opened: Opened,
     notes: Sequence[Note],
     reason: Callable[[int, int, int], str],
 ) -> Result:
     """`reason(arm, target, tick)` says why a value is withheld."""
     rows, curves, notes = [], [], list(notes)
     # If the gate dropped every covariate, the weights are all 1.
-    for analysis in ("unweighted", "weighted") if plan.covariates else analyses(None):
+    for analysis in BOTH if plan.covariates and not weighting else analyses(weighting):
         source, projection = "unweighted", KNOWN_WEIGHTS
         if weighting and analysis == "weighted":
             source, projection = "weighted", Projection(np.linalg.inv(weighting.hessian), LEAST_VARIANCE_LEFT)
-        arms = {p.layout.arm: _arm_series(plan, p, *opened) for p in pilots if p.analysis == source}
+        arms = {p.layout.arm: _arm_series(plan, p, opened) for p in pilots if p.analysis == source}
         rows += estimates.table(plan, analysis, arms, projection, "updated", reason)
         curves += estimates.curves(plan, analysis, arms, projection)
     if any(row.basis == "interpolated" for row in rows):
@@ -126,6 +150,12 @@ def finish(
             "how many in a cell have one level of a covariate. The column se allows for that."
         )
         notes.append(Note(topic="precision", text=text))
+    if any(_strained(pilot, opened) for pilot in pilots):
+        text = (
+            "An outcome that failed the gate seems to be common all the same, as happens when nearly all of it is at "
+            "one site. The curves could not allow for it fully, and may differ from a pooled analysis."
+        )
+        notes.append(Note(topic="method", text=text))
     return Result(
         plan=plan,
         method=plan.analysis.method,
@@ -133,6 +163,6 @@ def finish(
         estimates=tuple(rows),
         curves=tuple(curves),
         at_risk=tuple(row for pilot in pilots if pilot.analysis == "unweighted" for row in _at_risk(plan, pilot)),
-        balance=tuple(_balance(weighting, opened[0])) if weighting else (),
+        balance=tuple(_balance(weighting, opened.sums)) if weighting else (),
         notes=tuple(notes),
     )

@@ -22,7 +22,10 @@ def time_counter(plan: Plan, tested: Sequence[Group]) -> Callable[[Rows], Ints]:
     owner, arm, outcome, after, until = np.array(spans).T
 
     def count(rows: Rows) -> Ints:
-        masses = [histogram(rows.tick, rows.outcome, 1.0 * (rows.exposed == a), len(plan.causes), plan.horizon) for a in (0, 1)]
+        masses = [
+            histogram(rows.tick, rows.outcome, 1.0 * (rows.exposed == a), len(plan.causes), plan.horizon)
+            for a in (0, 1)
+        ]
         running = np.pad(np.cumsum(masses, 2), ((0, 0), (0, 0), (1, 0)))
         return np.bincount(owner, running[arm, outcome, until + 1] - running[arm, outcome, after + 1]).astype(np.int64)
 

@@ -48,7 +48,8 @@ def describe(plan: Plan, group: Group) -> str:
         start, end = (f"{tick * plan.time.resolution:g}" for tick in (max(after, 0), until))
         if until > plan.horizon:
             return "everyone" if after < 0 else f"followed beyond {start} {plan.time.unit}"
-        return f"{('censored', *plan.causes)[outcome]} {'from' if after < 0 else 'after'} {start} to {end} {plan.time.unit}"
+        name = ("censored", *plan.causes)[outcome]
+        return f"{name} {'from' if after < 0 else 'after'} {start} to {end} {plan.time.unit}"
 
     if not space.covariates:
         pieces = [ended(*span) for span in group.spans]

@@ -53,7 +53,7 @@ class Wire:
 
     def _steps(self, shape: Shape, patients: int) -> tuple[float, float, float]:
         """For the total weight, the coefficients and the logarithms of the sums of squares."""
-        cover, scale = requests.COVER * shape.gap.weight, 1 if self.safe else UNROUNDED
+        cover, scale = requests.COVER[Content.HOP] * shape.gap.weight, 1 if self.safe else UNROUNDED
         standard_error = 0.5 / patients**0.5
         coefficient = max(requests.FINENESS[Content.HOP] * standard_error, cover / patients)
         return scale * max(1, cover), scale * coefficient, scale * requests.FINENESS[Content.VARIANCE]
@@ -64,11 +64,11 @@ class Wire:
             patients, weight, coefficients, squares = state[key]
             steps = self._steps(shape, patients)
             if self.safe and shape.gap.square:
-                coarse = requests.COVER * shape.gap.square * shape.reach**2
+                coarse = requests.COVER[Content.VARIANCE] * shape.gap.square * shape.reach**2
                 squares = np.maximum(np.rint(squares / coarse), 0.5) * coarse
             numbers += [patients, weight / steps[0], *coefficients.ravel() / steps[1]]
             numbers += list(np.log(np.maximum(squares, 1e-9)) / steps[2])
-        return np.rint(np.round(numbers, 6)).astype(np.int64)
+        return requests.whole(np.array(numbers))
 
     def decode(self, said: Ints) -> State:
         """Raises ValueError for a state that no honest site could hold."""
@@ -82,9 +82,7 @@ class Wire:
         return state
 
 
-def run_pass(
-    label: str, route: Route, wire: Wire, move: Callable[[State | None, Rows], State]
-) -> Steps[State]:
+def run_pass(label: str, route: Route, wire: Wire, move: Callable[[State | None, Rows], State]) -> Steps[State]:
     """The state after the last site that stands alone, which tells everybody. `move` starts from None."""
 
     def speak(before: State | None, rows: Rows) -> Ints:
@@ -95,13 +93,15 @@ def run_pass(
         for (key, running), size in zip(state.items(), wire.sizes, strict=True):
             added = running.patients - (before[key].patients if before else 0)
             fineness = requests.FINENESS[Content.HOP] * (1 if wire.safe else UNROUNDED)
-            about = (Content.HOP, f"{key[0]}: {label}", size, (), ARMS[key[1]], "all curves", route.knots[key[1]])
+            about = (Content.HOP, f"{key[0]}: {label}", size, (), ARMS[key[1]], "all curves", route.joints[key[1]])
             releases.append(Release(*about, fineness=fineness, site=site, added=added or None, vouched=wire.safe))
         return releases
 
     state = None
     for site, listener in zip(route.alone, (*route.alone[1:], None), strict=True):
-        said = yield TurnRequest("hop", (site,), listener, sum(wire.sizes), partial(speak, state), partial(describe, state))
+        said = yield TurnRequest(
+            "hop", (site,), listener, sum(wire.sizes), partial(speak, state), partial(describe, state)
+        )
         state = wire.decode(said[site]) if site in said else None
     assert state is not None
     return state

@@ -25,9 +25,11 @@ from secure_fedcr.method.terms import (
 )
 from secure_fedcr.method.weighting import Weighting, column_reach
 from secure_fedcr.plan import Plan
+from secure_fedcr.result import Analyses
 from secure_fedcr.rows import Rows
 
 MOST_ROUNDS = 12
+LOOKS = 8  # set by the reconstruction tests
 MOST_ZOOMS = 3  # rounds in which a column may still be too narrow, within its declared range, to measure
 LONGEST_STEP = 2.5  # in log-odds, between two levels or across one standard deviation
 
@@ -43,20 +45,23 @@ class _Slope:
     hessian_noise: float
 
 
-def _request(plan: Plan, sites: int, terms: Sequence[Term], pairs: Pairs, model: Model, mass: float, n: int) -> SumRequest:
+def _request(
+    plan: Plan, sites: int, terms: Sequence[Term], pairs: Pairs, model: Model, mass: float, n: int
+) -> SumRequest:
     """`mass` is the last Σp(1 − p), and `n` the number of patients: 0 in the first round, which counts them."""
     reach, spread = column_reach(terms, model), mass / n if n else 0.25
     upper = np.triu(pairs.opened)
-    # One patient's worth on the second moments hides a rare value of an ordinal covariate. The first moments need it
-    # only beside a rare pair of levels, and only once the chances differ between patients.
-    rare_pair = float(n > 0 and not pairs.opened.all())
+    # One patient's worth on the second moments hides a rare value of an ordinal covariate.
     worth = spread * np.outer(reach, reach) * (1 + np.eye(len(reach)))
-    worth[0] = 0.25 * reach * rare_pair
+    worth[0] = 0
+    # A rare pair of levels shows as far as one level changes p beside the other: by at most a quarter of its
+    # coefficient, and p(1 − p) by a tenth. Every sum of every round is another look at it.
+    effect = np.abs(model.coefficients * reach)[~pairs.opened.all(0)].max(initial=0)
+    slip = LOOKS * min(effect / 4, 1) * reach
+    worth = np.maximum(worth, 2.5 * LOOKS * min(effect / 10, 0.25) * np.outer(reach, reach))
     margins = level_groups(plan, terms)
     parts: dict[Hashable, Part] = {
-        "gradient": part(
-            Content.MODEL, "the model's gradient", np.full(len(reach), mass**0.5), reach * rare_pair, groups=margins
-        ),
+        "gradient": part(Content.MODEL, "the model's gradient", np.full(len(reach), mass**0.5), slip, groups=margins),
         "hessian": part(
             Content.MODEL,
             "the model's Hessian",
@@ -80,7 +85,9 @@ def _read(request: SumRequest, sums: Sums, pairs: Pairs, model: Model) -> _Slope
     upper = np.zeros(pairs.opened.shape)
     upper[np.triu(pairs.opened)] = sums["hessian"]
     hessian = logistic.impute(upper + np.triu(upper, 1).T, pairs.opened)
-    return _Slope(model, sums["gradient"], hessian, request.parts["gradient"].noise, request.parts["hessian"].noise.max())
+    return _Slope(
+        model, sums["gradient"], hessian, request.parts["gradient"].noise, request.parts["hessian"].noise.max()
+    )
 
 
 def _at_intercept(slope: _Slope, share: float) -> _Slope:
@@ -121,7 +128,9 @@ def _refuse_repeats(plan: Plan, terms: Sequence[Term], pairs: Pairs, first: _Slo
     # Copies have equal diagonal entries, while the entry between them is rounded to a step of its own.
     slack = 6 * first.hessian_noise / first.hessian[0, 0]
     copies = (np.abs(covariance) > np.sqrt(variances) - slack) & (np.sqrt(variances) > 500 * slack)
-    copies |= (first.gradient[1:] == first.gradient[1:, None]) & (mean == mean[:, None]) & (covariance**2 > 0.9 * variances)
+    copies |= (
+        (first.gradient[1:] == first.gradient[1:, None]) & (mean == mean[:, None]) & (covariance**2 > 0.9 * variances)
+    )
     for i, j in np.argwhere(copies & (covariate < covariate[:, None])):
         raise collinearity(owner[i].name, repr(owner[j].name))
 
@@ -134,7 +143,7 @@ def _refuse_repeats(plan: Plan, terms: Sequence[Term], pairs: Pairs, first: _Slo
             raise collinearity(other.name, repr(one.name))
 
 
-def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term]) -> Steps[Weighting]:
+def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wanted: Analyses) -> Steps[Weighting]:
     """The first round scales each column by its declared range. Later ones scale it by what was measured."""
     pairs, owner = choose_pairs(plan, gate, terms), owners(terms)
     low, high = np.array([term.ends for term in owner], dtype=float).T
@@ -172,5 +181,5 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term]) ->
         # The step is in squared standard errors. What is left after taking it is as small as the Hessian is good.
         tolerance = (0.25 if pairs.opened.all() else 0.02) + 3 * np.diag(inverse) @ slope.gradient_noise**2
         if trusted and step @ slope.gradient < tolerance:
-            return Weighting(plan, tuple(terms), model, hessian, patients)
+            return Weighting(plan, tuple(terms), model, hessian, patients, wanted, not pairs.opened.all())
     raise separation(owner[np.abs(model.coefficients[1:]).argmax()].name)

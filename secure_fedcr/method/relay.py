@@ -14,9 +14,9 @@ import numpy as np
 from audit.release import Content
 from secure_fedcr.core import sequential, splines
 from secure_fedcr.core.arrays import Floats
-from secure_fedcr.core.incidence import Curves, aalen_johansen, implied_mass, influence, just_before, points
+from secure_fedcr.core.incidence import Curves, Points, aalen_johansen, implied_mass, influence, just_before, points
 from secure_fedcr.method import groups
-from secure_fedcr.method.finish import finish
+from secure_fedcr.method.finish import Opened, finish
 from secure_fedcr.method.gate import run_gate, time_groups
 from secure_fedcr.method.hops import Running, Shape, State, Wire, run_pass
 from secure_fedcr.method.layout import Layout, require_arms
@@ -26,9 +26,9 @@ from secure_fedcr.method.requests import Part, Steps, SumRequest, Sums, counts, 
 from secure_fedcr.method.route import Route, cannot_relay, find_route, is_safe
 from secure_fedcr.method.terms import choose_terms
 from secure_fedcr.method.update import Pool, update_request
-from secure_fedcr.method.weighting import Gap, Tally, Weighting, analyses, gap_of, tally
+from secure_fedcr.method.weighting import GAP_MARGIN, Gap, Tally, Weighting, analyses, gap_of, tally
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import ARMS, AnalysisName, Note, Result
+from secure_fedcr.result import ARMS, Analyses, AnalysisName, Note, Result
 from secure_fedcr.rows import Rows
 
 Key = tuple[AnalysisName, int]
@@ -63,18 +63,22 @@ class _Relay:
 
     @cached_property
     def bases(self) -> list[Floats]:
-        return [splines.cubic_basis(knots) for knots in self.route.knots]
+        return [splines.cubic_basis(joints) for joints in self.route.joints]
 
     def layout(self, arm: int) -> Layout:
         return Layout(arm, self.plan.time.marks, (self.route.knots[arm],) * (len(self.plan.causes) + 1))
+
+    @cached_property
+    def targets(self) -> list[list[tuple[list[int], Points]]]:
+        return [list(targets(self.layout(arm)).values()) for arm in (0, 1)]
 
     def tallies(self, rows: Rows) -> dict[Key, Tally]:
         by_arm = [tally(self.plan, rows.in_arm(arm), self.weighting, arm, self.plan.horizon) for arm in (0, 1)]
         return {(name, arm): by_arm[arm][name] for name, arm in self.gaps}
 
     def fit(self, arm: int, curves: list[Floats]) -> Floats:
-        ticks = sequential.local_ticks(self.plan.horizon).astype(np.int64)
-        return np.array([splines.fit_monotone(self.bases[arm], self.route.knots[arm], c, ticks) for c in curves])
+        ticks = sequential.local_ticks(self.plan.horizon)
+        return splines.fit_monotone(self.bases[arm], self.route.joints[arm], np.array(curves), ticks)
 
     def draw(self, arm: int, running: Running) -> Floats:
         return np.minimum(running.coefficients @ self.bases[arm].T, 1)
@@ -110,27 +114,37 @@ class _Relay:
             patients = last.patients + int((rows.exposed == arm).sum())
             running = Running(patients, last.weight + mass.sum(), self.fit(arm, moved), last.squares)
             curves = overall[name, arm].curves(self.draw(arm, running))
-            added = [influence(curves, causes).squares(squares, at) for causes, at in targets(self.layout(arm)).values()]
+            added = [influence(curves, causes).squares(squares, at) for causes, at in self.targets[arm]]
             state[name, arm] = running._replace(squares=last.squares + np.concatenate(added))
         return state
 
     def pool_overall(self, sites: int, start: Mapping[Key, Overall], left: list[int]) -> Steps[dict[Key, Overall]]:
-        """The last stage's single step on both curves, at the knots. `left` is its patients by arm."""
+        """The last stage's single step on both curves, at the knots. `left` is its patients by arm.
+
+        Exits are not opened at the horizon, where few may remain. The last interval keeps the rate that it had.
+        """
         parts: dict[Hashable, Part] = {}
         pool, causes = self.route.pool, range(1, len(self.plan.causes) + 1)
         at = [points(knots) for knots in self.route.knots]
         effects = {key: influence(own.curves(own.events[None]), [0]) for key, own in start.items()}
         for (name, arm), own in start.items():
             gap, knots, size = self.gaps[name, arm], self.route.knots[arm], np.array([left[arm]])
-            ended = own.exits[list(knots)]
+            everyone = groups.beyond(self.plan, arm, -1, pool)
+            ended = own.exits[list(knots[:-1])]
             variances = effects[name, arm].squares(implied_mass(own.curves(own.events[None])), at[arm])
-            for curve, variance, outcomes in (("events", variances, causes), ("exits", ended * (1 - ended), [0, *causes])):
-                cuts = tuple(groups.during(arm, outcomes, -1, knot, pool) for knot in knots)
-                about = {"groups": cuts, "arm": ARMS[arm], "curve": "all curves", "ticks": knots}
+            for curve, variance, outcomes in (
+                ("events", variances, causes),
+                ("exits", ended * (1 - ended), [0, *causes]),
+            ):
+                opened = knots[: len(variance)]
+                cuts = tuple(groups.during(arm, outcomes, -1, knot, pool) for knot in opened)
+                about = {"groups": (*cuts, everyone), "arm": ARMS[arm], "curve": "all curves", "ticks": opened}
                 error = np.sqrt(variance * size * own.squares / own.weight)
-                parts[name, arm, curve] = part(Content.UPDATE, f"{name}: {curve}", error, gap.weight, **about)
+                parts[name, arm, curve] = part(
+                    Content.UPDATE, f"{name}: {curve}", error, GAP_MARGIN * gap.weight, **about
+                )
             if name == "weighted":
-                about = {"groups": (groups.beyond(self.plan, arm, -1, pool),), "arm": ARMS[arm]}
+                about = {"groups": (everyone,), "arm": ARMS[arm]}
                 parts[name, arm, "weight"] = part(Content.WEIGHT, "all weights", np.ones(1), gap.weight, **about)
                 parts[name, arm, "squares"] = part(Content.VARIANCE, "squared weights", size, gap.square, **about)
 
@@ -139,7 +153,7 @@ class _Relay:
             for (name, arm), (mass, squares) in self.tallies(rows if site in pool else rows[:0]).items():
                 excess = mass.sum(0).cumsum()[:-1] - mass.sum() * start[name, arm].exits
                 sums[name, arm, "events"] = effects[name, arm].sums(_any_event(mass), at[arm])
-                sums[name, arm, "exits"] = excess[at[arm].ticks]
+                sums[name, arm, "exits"] = excess[at[arm].ticks[:-1]]
                 sums[name, arm, "weight"], sums[name, arm, "squares"] = np.array([[mass.sum()], [squares.sum()]])
             return sums
 
@@ -148,43 +162,56 @@ class _Relay:
         for (name, arm), own in start.items():
             weight, squares = (float(sums.get((name, arm, what), [left[arm]])[0]) for what in ("weight", "squares"))
             ticks, total = at[arm].ticks, own.weight + weight
-            events, exits = (
-                splines.move_through(curve, ticks, curve[ticks] + sums[name, arm, what] / total)
-                for what, curve in (("events", own.events), ("exits", own.exits))
-            )
+            events = splines.move_through(own.events, ticks, own.events[ticks] + sums[name, arm, "events"] / total)
+            before = np.concatenate([[0], own.exits[ticks]])
+            after = before[:-1] + np.concatenate([[0], sums[name, arm, "exits"] / total])
+            last = 1 - (1 - after[-1]) * (1 - before[-1]) / max(1 - before[-2], 1e-9)
+            exits = splines.move_through(own.exits, ticks, np.append(after[1:], last))
             moved[name, arm] = Overall(events, exits, total, own.squares + squares)
         return moved
 
 
 def _count_arms(plan: Plan, sites: int) -> Steps[tuple[int, int]]:
     whole = counts("the size of each arm", tuple(groups.beyond(plan, arm, -1) for arm in (0, 1)))
-    sums = yield SumRequest("arms", sites, {0: whole}, lambda rows, _: {0: np.bincount(rows.exposed, minlength=2) * 1.0})
+    sums = yield SumRequest(
+        "arms", sites, {0: whole}, lambda rows, _: {0: np.bincount(rows.exposed, minlength=2) * 1.0}
+    )
     return int(sums[0][0]), int(sums[0][1])
 
 
-def relay(plan: Plan, sites: int) -> Steps[Result]:
+def relay(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
     whole = [(-1, plan.horizon)]
     gate = yield from run_gate(plan, whole)
     require_arms(plan, gate)
     if is_safe(plan) and not all(gate[g] for arm in (0, 1) for g in time_groups(plan, arm, whole, [plan.horizon])):
         raise cannot_relay("an arm has too few of some cause, too few censored, or too few followed to the horizon")
     terms, notes = choose_terms(plan, gate)
-    weighting = (yield from fit_propensity(plan, sites, gate, terms)) if terms else None
+    weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None
     patients = weighting.patients if weighting else (yield from _count_arms(plan, sites))
     route = yield from find_route(plan, sites)
     own = _Relay(plan, weighting, route)
 
     state = yield from run_pass("survival and at risk", route, own.wire(2, [np.ones(1)] * 2), own.move_overall)
-    overall = {key: Overall(*own.draw(key[1], last), last.weight, last.squares[0]) for key, last in state.items()}
-    left = [max(patients[arm] - state["unweighted", arm].patients, 1) for arm in (0, 1)]
+    overall = {}
+    for (name, arm), last in state.items():
+        events, exits = own.draw(arm, last)
+        overall[name, arm] = Overall(events, exits, last.weight, last.squares[0])
+    left = [max(patients[arm] - state[analyses(weighting)[0], arm].patients, 1) for arm in (0, 1)]
     if route.pool:
         overall = yield from own.pool_overall(sites, overall, left)
 
-    reach = [np.concatenate([at.reach for _, at in targets(own.layout(arm)).values()]) for arm in (0, 1)]
+    reach = [np.concatenate([at.reach for _, at in own.targets[arm]]) for arm in (0, 1)]
     wire = own.wire(len(plan.causes), reach)
     state = yield from run_pass("each cause", route, wire, lambda before, rows: own.move_causes(overall, before, rows))
     pilots = [
-        Pilot(name, own.layout(arm), of.curves(own.draw(arm, state[name, arm])), of.weight, of.squares, own.gaps[name, arm])
+        Pilot(
+            name,
+            own.layout(arm),
+            of.curves(own.draw(arm, state[name, arm])),
+            of.weight,
+            of.squares,
+            own.gaps[name, arm],
+        )
         for (name, arm), of in overall.items()
     ]
     pool = Pool(route.pool, (left[0] / patients[0], left[1] / patients[1]))
@@ -196,7 +223,15 @@ def relay(plan: Plan, sites: int) -> Steps[Result]:
         for target, running in zip(pilot.targets, np.split(state[key].squares, ends[:-1]), strict=True):
             sums[*key, target, "variance"] = sums.get((*key, target, "variance"), 0) + running
 
-    text = f"In the relay, {len(route.alone)} of the {sites} sites stood alone and {len(route.pool)} formed a masked stage."
+    text = f"In the relay, {len(route.alone)} of {sites} sites stood alone and {len(route.pool)} were masked."
     if not is_safe(plan):
         text = "This is the relay as published. Its messages give away patients' times and small sites' sizes."
-    return finish(plan, sites, pilots, weighting, (sums, request.parts), [*notes, Note(topic="method", text=text)], lambda *_: "")
+    return finish(
+        plan,
+        sites,
+        pilots,
+        weighting,
+        Opened(sums, request.parts),
+        [*notes, Note(topic="method", text=text)],
+        lambda *_: "",
+    )

@@ -24,10 +24,16 @@ FINENESS = {
     Content.BALANCE: 0.002,  # of the arm's size, in standard deviations
     Content.HOP: 0.02,  # of the standard error of a curve at one half
 }
-# Where a minority could stand out, the step is at least this many times what one of them can add.
-COVER = 2.0
+# Where a minority could stand out, the step is at least this many times what one of them can add. It is least for
+# the sums whose rounding passes straight into an estimate.
+COVER = dict.fromkeys(FINENESS, 6.0) | {Content.MODEL: 2.0, Content.UPDATE: 2.0, Content.BALANCE: 2.0}
 
 Sums = Mapping[Hashable, Floats]
+
+
+def whole(steps: Floats) -> Ints:
+    """The first rounding removes float error, so that the order of rows cannot decide a tie."""
+    return np.rint(steps.round(6)).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +49,15 @@ class Part:
         return np.zeros(self.release.values) if self.step is None else self.step / 12**0.5
 
 
-def part(
-    content: Content, label: str, scale: Array, minority: Array | float = 0.0, /, **about: Any
-) -> Part:
+def part(content: Content, label: str, scale: Array, minority: Array | float = 0.0, /, **about: Any) -> Part:
     """Sums of the given scale, to each of which one patient of a minority can add `minority`."""
     scale = np.maximum(scale, 1e-9)
-    step = np.maximum(FINENESS[content] * scale, COVER * minority)
+    step = np.maximum(FINENESS[content] * scale, COVER[content] * minority)
     exposure = float(np.max(minority / step, initial=0))
     fineness = float(np.min(step / scale, initial=np.inf))
-    return Part(Release(content, label, len(step), fineness=fineness, cover=1 / exposure if exposure else None, **about), step)
+    return Part(
+        Release(content, label, len(step), fineness=fineness, cover=1 / exposure if exposure else None, **about), step
+    )
 
 
 def counts(label: str, groups: tuple[Group, ...], **about: Any) -> Part:
@@ -93,8 +99,7 @@ class SumRequest:
         steps = np.concatenate([sums[key] for key in self.parts]) / self.steps
         if not np.all(np.abs(steps) < 2.0**62 / self.sites):
             raise DataError(f"A sum of the {self.name} round is too large to mask. Check the plan's ranges and units.")
-        # The first rounding removes float error, so that the order of rows cannot decide a tie.
-        return np.rint(steps.round(6)).astype(np.int64)
+        return whole(steps)
 
     def split(self, whole_steps: Ints) -> Sums:
         ends = np.cumsum([p.release.values for p in self.parts.values()])

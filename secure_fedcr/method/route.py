@@ -1,7 +1,7 @@
 """A relay's route: the order of sites, the knots, and which sites stand alone."""
 
 from bisect import bisect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -27,7 +27,8 @@ Knots = tuple[int, ...]
 class Route(NamedTuple):
     alone: tuple[int, ...]  # in the order of their hops
     pool: tuple[int, ...]  # the last stage, under masks
-    knots: tuple[Knots, ...]  # by arm, shared by all its curves
+    joints: tuple[Knots, ...]  # the splines' knots by arm, shared by all its curves
+    knots: tuple[Knots, ...]  # those of them at which the last stage is large enough to open sums
 
 
 def cannot_relay(why: str) -> StudyStopped:
@@ -39,7 +40,8 @@ def is_safe(plan: Plan) -> bool:
 
 
 def _intervals(plan: Plan, arm: int, knots: Knots, pool: tuple[int, ...] = ()) -> list[Group]:
-    return time_groups(plan, arm, list(pairwise((-1, *knots))), [plan.horizon], pool)
+    """The last stage never opens how many outlast the horizon, so only a site on its own needs enough of them."""
+    return time_groups(plan, arm, list(pairwise((-1, *knots))), [] if pool else [plan.horizon], pool)
 
 
 def _fills(plan: Plan, rows: Rows, arm: int, knots: Knots) -> bool:
@@ -49,7 +51,8 @@ def _fills(plan: Plan, rows: Rows, arm: int, knots: Knots) -> bool:
 
 def _choose_knots(plan: Plan, rows: Rows, arm: int) -> Knots:
     """The first site's quantiles of its event times; none if it cannot support the horizon."""
-    own, knots = rows.in_arm(arm), (plan.horizon,)
+    own = rows.in_arm(arm)
+    knots: Knots = (plan.horizon,)
     events = own.tick[(own.outcome > 0) & (own.tick <= plan.horizon)]
     if not len(events) or not (_fills(plan, own, arm, knots) if is_safe(plan) else own.tick.max() > plan.horizon):
         return ()
@@ -99,16 +102,16 @@ def _announce_knots(plan: Plan, first: int) -> Steps[tuple[Knots, ...]]:
 
 
 def _thin(plan: Plan, arm: int, knots: Knots, pool: tuple[int, ...], gate: Mapping[Group, bool]) -> Knots:
-    """Merge intervals until each holds, for every outcome, one that passed."""
-    outcomes = range(len(plan.causes) + 1)
-    kept, seen = [], set()
+    """Join each failing interval to a neighbour. Intervals only ever merge, so no window slides."""
+    outcomes, kept = range(len(plan.causes) + 1), list(knots)
     for after, until in pairwise((-1, *knots)):
-        seen |= {j for j in outcomes if gate[groups.during(arm, [j], after, until, pool)]}
-        if len(seen) == len(outcomes):
-            kept, seen = [*kept, until], set()
-    if not all(gate[group] for group in _intervals(plan, arm, knots[-1:], pool)):
-        raise cannot_relay("the sites after the largest are too few or too small to form a stage of their own")
-    return (*kept[:-1], knots[-1])
+        whole = (after == -1 or after in kept) and until in kept
+        if whole and not all(gate[groups.during(arm, [j], after, until, pool)] for j in outcomes):
+            if len(knots) == 1:
+                raise cannot_relay("the sites after the largest are too few or too small to form a stage of their own")
+            edges = [edge for edge in (until, after) if edge not in (-1, plan.horizon)]
+            kept.remove(min(edges, key=lambda edge: edge in plan.time.marks))  # spare a report time if possible
+    return tuple(kept)
 
 
 def find_route(plan: Plan, sites: int) -> Steps[Route]:
@@ -119,21 +122,21 @@ def find_route(plan: Plan, sites: int) -> Steps[Route]:
     order = sorted(range(sites), key=lambda site: -sizes[site])
     knots = yield from _announce_knots(plan, order[0])
     if not is_safe(plan):
-        return Route(tuple(order), (), knots)
+        return Route(tuple(order), (), knots, knots)
 
     def stands_alone(rows: Rows) -> int:
         return all(_fills(plan, rows, arm, knots[arm]) for arm in (0, 1))
 
     declared = yield from _declare(sites, Content.ALONE, 1, stands_alone)
     alone = [order[0], *(site for site in order[1:] if declared[site])]
+    joints = knots
     while pool := tuple(site for site in range(sites) if site not in alone):
-        both = [_intervals(plan, arm, own, pool) for arm in (0, 1) for own in (knots[arm], knots[arm][-1:])]
-        tested: Sequence[Group] = tuple(dict.fromkeys(group for some in both for group in some))
-        bits = yield GateRequest(tuple(tested), time_counter(plan, tested), pool)
+        tested = tuple(group for arm in (0, 1) for group in _intervals(plan, arm, knots[arm], pool))
+        bits = yield GateRequest(tested, time_counter(plan, tested), pool)
         if all(bits):
             break
-        if len(alone) == 1:
-            gate = dict(zip(tested, bits, strict=True))
-            return Route(tuple(alone), pool, tuple(_thin(plan, arm, knots[arm], pool, gate) for arm in (0, 1)))
-        alone.pop()
-    return Route(tuple(alone), pool, knots)
+        if len(alone) > 1:
+            alone.pop()
+        else:
+            knots = tuple(_thin(plan, arm, knots[arm], pool, dict(zip(tested, bits, strict=True))) for arm in (0, 1))
+    return Route(tuple(alone), pool, joints, knots)

@@ -79,7 +79,9 @@ def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
             terms.append(Term(c, name, ((passing[0], *rare), *((i,) for i in passing[1:])), covariate.levels))
             if rare:
                 merged = ", ".join(covariate.levels[i] for i in rare)
-                text = f"In {name}, too few patients in an arm have {merged}: merged with {covariate.levels[passing[0]]}."
+                text = (
+                    f"In {name}, too few patients in an arm have {merged}: merged with {covariate.levels[passing[0]]}."
+                )
                 notes.append(Note(topic="covariate", text=text))
     return terms, notes
 

@@ -17,7 +17,7 @@ from secure_fedcr.method import groups
 from secure_fedcr.method.pilot import Pilot
 from secure_fedcr.method.requests import Part, SumRequest, Sums, add_chunks, part
 from secure_fedcr.method.terms import level_groups
-from secure_fedcr.method.weighting import Weighting, column_reach, tally
+from secure_fedcr.method.weighting import GAP_MARGIN, Weighting, column_reach, tally
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
 from secure_fedcr.rows import Rows
@@ -52,7 +52,7 @@ def _curve_parts(plan: Plan, pilot: Pilot, pool: Pool | None) -> dict[Hashable, 
         square = np.maximum(hidden * evaluate(target.influence.curve, target.points), pilot.gap.square * reach) * reach
         parts[pilot.analysis, arm, key, "variance"] = part(Content.VARIANCE, label, expected, square, **about)
         if key != ANY:
-            one = max(hidden, pilot.gap.weight) * reach
+            one = max(hidden, GAP_MARGIN * pilot.gap.weight) * reach
             parts[pilot.analysis, arm, key, "update"] = part(Content.UPDATE, label, expected**0.5, one, **about)
     return parts
 
@@ -79,7 +79,7 @@ def _cross_parts(plan: Plan, pilot: Pilot, weighting: Weighting) -> dict[Hashabl
 
 def _balance_part(plan: Plan, weighting: Weighting, arm: int) -> Part:
     reach = column_reach(weighting.terms, weighting.model)
-    one = np.concatenate([reach, 2 * reach**2, reach * max(1, weighting.gap(arm).weight)])
+    one = np.concatenate([reach, 2 * reach**2, reach * max(1, 3 * weighting.arm_gap(arm).weight)])
     size, levels = np.full(len(one), weighting.patients[arm]), level_groups(plan, weighting.terms, [arm])
     return part(Content.BALANCE, "covariate balance", size, one, groups=levels, arm=ARMS[arm])
 

@@ -11,9 +11,10 @@ from secure_fedcr.core.arrays import Floats, histogram
 from secure_fedcr.core.logistic import Model, stabilised_weights
 from secure_fedcr.method.terms import Term, owners, raw_columns
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import AnalysisName
+from secure_fedcr.result import Analyses, AnalysisName
 from secure_fedcr.rows import Rows
 
+GAP_MARGIN = 1.5  # updates at several knots each see the same patient, so each must hide more than one
 FEW_PATTERNS = 16  # with this few combinations of levels, a total of weights can be solved for their counts
 
 
@@ -37,6 +38,8 @@ class Weighting:
     model: Model
     hessian: Floats
     patients: tuple[int, int]
+    analyses: Analyses
+    rare_pair: bool  # some pair of levels failed the gate
 
     def design(self, rows: Rows) -> Floats:
         return self.model.design(raw_columns(self.terms, rows))
@@ -45,8 +48,12 @@ class Weighting:
         share = self.patients[1] / sum(self.patients)
         return stabilised_weights(log_odds, bool(arm), share, self.plan.analysis.max_weight)
 
+    def arm_gap(self, arm: int) -> Gap:
+        """For sums over a whole arm, which are otherwise so predictable that a rare pair of levels would show."""
+        return Gap(*(value * (3 if self.rare_pair else 1) for value in self.gap(arm)))
+
     def gap(self, arm: int) -> Gap:
-        """A level is hidden when, over `min_count` patients, the other covariates move the log-odds as far as it does."""
+        """A level is hidden if, over `min_count` patients, other covariates move the log-odds as far as it does."""
         slopes, owner = self.model.coefficients, owners(self.terms)
         mean = self.hessian[0] / self.hessian[0, 0]
         covariance = self.hessian / self.hessian[0, 0] - np.outer(mean, mean)
@@ -68,8 +75,8 @@ class Weighting:
         return gap
 
 
-def analyses(weighting: Weighting | None) -> tuple[AnalysisName, ...]:
-    return ("unweighted", "weighted") if weighting else ("unweighted",)
+def analyses(weighting: Weighting | None) -> Analyses:
+    return weighting.analyses if weighting else ("unweighted",)
 
 
 def gap_of(weighting: Weighting | None, analysis: AnalysisName, arm: int) -> Gap:

@@ -1,0 +1,4 @@
+from secure_fedcr.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""The command line. Each command imports what it needs when it runs, so that help is instant."""
+
+import io
+import os
+import sys
+
+import typer
+
+from protocol.errors import Error
+from secure_fedcr.cli import analyst, officer, parties
+from secure_fedcr.cli.terminal import say
+
+app = typer.Typer(
+    help="Competing-risks curves across hospitals, from masked sums, with a log that a privacy officer can audit."
+    "\n\nStart with: secure-fedcr demo"
+    "\n\nExit status: 0 done, 1 an audit or protocol check failed, 2 bad input or usage.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for module in (analyst, parties, officer):
+    for command in module.COMMANDS:
+        app.command()(command)
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command, and give its exit status."""
+    try:
+        app(arguments, prog_name="secure-fedcr")
+    except SystemExit as done:
+        return int(done.code or 0)
+    except Error as error:
+        say(f"Error: {error}", error=True)
+        return error.exit_status
+    except OSError as error:
+        where = f" ({error.filename})" if error.filename else ""
+        say(
+            f"Error: {error.strerror or error}{where}. Mend that and run the command again; nothing was lost.",
+            error=True,
+        )
+        return 2
+    return 0
+
+
+def main() -> None:
+    # The arrays are small, and a linear-algebra library's threads cost more to start and to spin than they save.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    sys.exit(run(sys.argv[1:]))

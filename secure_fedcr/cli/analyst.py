@@ -1,0 +1,167 @@
+"""The analyst's commands."""
+
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from secure_fedcr.cli.terminal import MappingFile, progress, say, say_verdict, site_mapping, warn
+
+if TYPE_CHECKING:
+    from secure_fedcr.plan import Plan
+    from secure_fedcr.result import Result
+    from secure_fedcr.rows import Rows
+
+PlanFile = Annotated[Path, typer.Argument(metavar="PLAN", help="The study's plan, a TOML file.")]
+SiteFile = Annotated[Path, typer.Argument(metavar="FILE", help="A site's file, one row a patient.")]
+SiteFiles = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One file for each site.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder for the results.")]
+
+
+def _read(plan_file: Path, files: list[Path], mapping: Path | None, out: Path) -> tuple["Plan", dict[str, "Rows"]]:
+    from secure_fedcr import api, output
+    from secure_fedcr.reading.plan_file import load_plan
+
+    output.require_new(out)
+    plan = load_plan(plan_file)
+    # Windows shells leave patterns such as sites\*.csv to the program.
+    matches = [[path] if path.exists() else sorted(path.parent.glob(path.name)) or [path] for path in files]
+    return plan, api.read_sites(plan, [path for some in matches for path in some], site_mapping(mapping), warn)
+
+
+def _say_result(result: "Result") -> None:
+    from secure_fedcr.report.words import finding
+
+    say(finding(result))
+    for note in result.notes:
+        if note.topic in ("covariate", "withheld", "method"):
+            say(f"Note: {note.text}")
+
+
+def demo(
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="A new folder.  [default: demo-study]")] = None,
+) -> None:
+    """Run a synthetic ten-site study, and leave its files as a template.
+
+    Example: secure-fedcr demo --out my-demo
+    """
+    from secure_fedcr import api, output, synthetic
+    from secure_fedcr.pooled import analyse
+    from secure_fedcr.report.tables import estimates_csv
+    from secure_fedcr.report.words import finding
+
+    names = (Path("demo-study" if n == 1 else f"demo-study-{n}") for n in itertools.count(1))
+    out = out or next(path for path in names if not path.exists())
+    output.require_new(out)
+    plan, tables = synthetic.demo()
+    with progress() as show:
+        sites = api.read_sites(plan, tables)
+        finished, exact = api.play(plan, sites, show), analyse(plan, list(sites.values()))
+        show("report")
+        template = {f"sites/{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
+        template |= {"plan.toml": synthetic.PLAN.encode(), "pooled/estimates.csv": estimates_csv(exact)}
+        output.write_folder(out, finished.files() | template)
+    say(f"A synthetic study: {sum(map(len, sites.values())):,} made-up patients at {len(sites)} sites.\n")
+    say(f"Private, in {finished.result.rounds} rounds:\n  {finding(finished.result)}")
+    say(f"All rows pooled:\n  {finding(exact)}\n")
+    say_verdict(finished.report)
+    say(f"\nOpen {out / 'report.html'} for the curves, and {out / 'audit.html'} for the privacy officer's page.")
+    say(f"{out / 'plan.toml'} and {out / 'sites'} are a template for `secure-fedcr run`.")
+    raise typer.Exit(int(finished.report.verdict == "fail"))
+
+
+def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None) -> None:
+    """Run the whole protocol here, with each file as one site.
+
+    Example: secure-fedcr run plan.toml sites/*.csv --out results
+    """
+    from secure_fedcr import api, output
+
+    study, sites = _read(plan, files, mapping, out)
+    with progress() as show:
+        finished = api.play(study, sites, show)
+        show("report")
+        output.write_folder(out, finished.files())
+    _say_result(finished.result)
+    say_verdict(finished.report)
+    say(f"Open {out / 'report.html'} and {out / 'audit.html'}. The numbers are in {out / 'estimates.csv'}.")
+    raise typer.Exit(int(finished.report.verdict == "fail"))
+
+
+def pooled(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None) -> None:
+    """Estimate the same things from all the rows, with no protection.
+
+    Example: secure-fedcr pooled plan.toml sites/*.csv --out pooled
+    """
+    from secure_fedcr import output
+    from secure_fedcr.pooled import analyse
+
+    study, sites = _read(plan, files, mapping, out)
+    result = analyse(study, list(sites.values()))
+    output.write_folder(out, output.result_files(result, None))
+    _say_result(result)
+    say(f"Open {out / 'report.html'}. It may show small counts and exact times.")
+
+
+def check(plan: PlanFile, file: SiteFile, mapping: MappingFile = None) -> None:
+    """Check a site's file against the plan. Nothing is sent.
+
+    Example: secure-fedcr check plan.toml patients.csv
+    """
+    from secure_fedcr.reading.plan_file import load_plan
+    from secure_fedcr.reading.site_file import read_site
+
+    study = load_plan(plan)
+    data = read_site(file, study, site_mapping(mapping))
+    for warning in data.warnings:
+        warn(warning)
+    rows = data.rows
+    ended = rows.outcome[rows.tick <= study.horizon]
+    outcomes = ", ".join(f"{name} {(ended == j).sum():,}" for j, name in enumerate(("censored", *study.causes)))
+    say(f"{file} fits the plan: {len(rows):,} patients, {rows.exposed.sum():,} of them exposed.")
+    say(f"By the horizon: {outcomes}. Followed beyond it: {len(rows) - len(ended):,}.")
+    say(f"Rows left out for missing values: {data.dropped:,}. " * bool(data.dropped) + "These counts stay here.")
+
+
+def draft(
+    file: SiteFile,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write it, instead of printing it.")] = None,
+    mapping: MappingFile = None,
+) -> None:
+    """Draft a commented plan from a file's columns, for you to edit.
+
+    Example: secure-fedcr draft patients.csv --out plan.toml
+    """
+    from secure_fedcr.reading.draft import draft_plan
+
+    text = draft_plan(file, site_mapping(mapping))
+    if out:
+        with out.open("x", encoding="utf-8") as new:
+            new.write(text)
+    say(f"Wrote {out}. Edit it, then try it with `secure-fedcr check`." if out else text)
+
+
+def simulate(
+    out: Out = Path("simulation"),
+    repeats: Annotated[int, typer.Option(min=2, max=100_000, help="For each scenario and hazard ratio.")] = 500,
+    patients: Annotated[int, typer.Option(min=200, max=10_000_000, help="Over all twelve sites.")] = 2000,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Processes.  [default: every core]")] = None,
+) -> None:
+    """Reproduce the simulation study of Risk et al., for every method.
+
+    Example: secure-fedcr simulate --repeats 20 --out quick-look
+    """
+    from secure_fedcr import output
+    from secure_fedcr.simulation import study, summary
+
+    output.require_new(out)
+    with progress() as show:
+        records = study.simulate(repeats, patients, seed, jobs, show)
+    contents = summary.files(records)
+    output.write_folder(out, contents)
+    say(contents["summary.txt"].decode() + f"\nTables and figures are in {out}.")
+
+
+COMMANDS = (demo, run, pooled, check, draft, simulate)

@@ -1,0 +1,313 @@
+"""The commands of a site's data manager and of the coordinator."""
+
+import os
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from protocol.errors import UsageError
+from secure_fedcr.cli import terminal
+from secure_fedcr.cli.analyst import PlanFile, SiteFile
+from secure_fedcr.cli.terminal import MappingFile, PolicyName, confirm, say, unlock
+
+if TYPE_CHECKING:
+    from protocol.identity import Identity
+    from secure_fedcr.network.station import Station
+
+HOME = Path("~/.secure-fedcr")
+Home = Annotated[
+    Path,
+    typer.Option(
+        metavar="DIR",
+        envvar="SECURE_FEDCR_HOME",
+        callback=lambda path: path.expanduser(),
+        help="Your keys and studies.",
+    ),
+]
+Study = Annotated[str, typer.Option(metavar="FINGERPRINT", help="Which study, if there are several.")]
+MailboxUrl = Annotated[
+    str, typer.Option(metavar="URL", help="A shared folder, s3://bucket/path or sftp://user@host/path.")
+]
+OtherMailbox = Annotated[str, typer.Option(metavar="URL", help="Use this mailbox in place of the stored one.")]
+
+
+def _identity(home: Path) -> "Identity":
+    from secure_fedcr.network.home import KEY
+
+    if not (home / KEY).exists():
+        raise UsageError(f"There are no keys in {home}. Check --home, or make them with `secure-fedcr keygen NAME`.")
+    return unlock(home / KEY)
+
+
+def _station(home: Path, study: str) -> "Station":
+    from secure_fedcr.network.home import find_study
+    from secure_fedcr.network.station import Station
+
+    return Station(find_study(home, study), _identity(home))
+
+
+def _step(folder: Path, identity: "Identity", mailbox: str = "", interval: float | None = None) -> None:
+    """Step once, or with an `interval` until the study ends."""
+    from protocol.mailbox import MailboxError, open_mailbox
+
+    from secure_fedcr.network.home import locked
+    from secure_fedcr.network.station import Station
+    from secure_fedcr.network.step import Stepper
+
+    with locked(folder):
+        stepper, said = Stepper(Station(folder, identity), say), ""
+        with open_mailbox(mailbox or stepper.station.state.mailbox) as box:
+            while True:
+                try:
+                    waiting = stepper.step(box)
+                except MailboxError as error:
+                    if interval is None or not error.passing:
+                        raise
+                    waiting = f"{error} Trying again."
+                if waiting != said and waiting:
+                    say(said := waiting)
+                if not waiting or interval is None:
+                    break
+                time.sleep(interval)
+    if not waiting:
+        say(f"The study is finished. Open {folder / 'report.html'}. The full log is {folder / 'log'}.")
+
+
+def keygen(
+    name: Annotated[str, typer.Argument(help="Your institution or role, as the others will see it.")],
+    passphrase: Annotated[
+        bool, typer.Option("--passphrase", help=f"Ask for one, or take {terminal.PASSPHRASE}.")
+    ] = False,
+    home: Home = HOME,
+) -> None:
+    """Make your private key, and the public card to give to the coordinator.
+
+    Example: secure-fedcr keygen "North Hospital"
+    """
+    from protocol.identity import MAX_NAME, Identity
+    from secure_fedcr.network.home import CARD, KEY, create_identity
+
+    if not (name := name.strip()) or not name.isprintable() or len(name) > MAX_NAME:
+        raise UsageError(f"The name must be one line of 1 to {MAX_NAME} characters.")
+    secret = os.environ.get(terminal.PASSPHRASE, "") if passphrase else ""
+    if passphrase and not secret:
+        if not sys.stdin.isatty():
+            raise UsageError(f"There is no terminal to ask for a passphrase on. Set {terminal.PASSPHRASE}.")
+        secret = typer.prompt("Passphrase", hide_input=True, confirmation_prompt=True)
+    create_identity(home, identity := Identity(name), secret)
+    say(f"Keep {home / KEY} private, and back it up. Send {home / CARD} to the coordinator.")
+    say(f"Its fingerprint, to read over the telephone: {identity.card.fingerprint}")
+
+
+def card(file: Annotated[Path, typer.Argument(metavar="CARD", help="A public card.")]) -> None:
+    """Show a card's name and fingerprint.
+
+    Example: secure-fedcr card north.card
+    """
+    from protocol import files
+    from protocol.identity import Card
+
+    shown = files.load(file, Card, "a public card")
+    say(f"{shown.fingerprint}  {shown.name}")
+
+
+def propose(
+    plan: PlanFile,
+    cards: Annotated[list[Path], typer.Argument(metavar="CARD...", help="Each site's public card.")],
+    auditor: Annotated[Path, typer.Option(metavar="CARD", help="The auditor's public card.")],
+    mailbox: MailboxUrl,
+    home: Home = HOME,
+) -> None:
+    """As the coordinator, start a study from a plan and the cards.
+
+    Example: secure-fedcr propose plan.toml north.card south.card --auditor irb.card --mailbox /shared/study
+    """
+    from protocol import files
+    from protocol.identity import Card
+    from secure_fedcr.network import consent, enrol
+    from secure_fedcr.network.station import Station
+    from secure_fedcr.reading.plan_file import load_plan
+
+    identity, (reader, *sites) = (
+        _identity(home),
+        [files.load(path, Card, "a public card") for path in (auditor, *cards)],
+    )
+    folder = enrol.propose(home, identity, load_plan(plan), sites, reader, mailbox)
+    view = Station(folder, identity).view
+    say(consent.describe(view.plan, view.charter))
+    say("\nGive the sites and the auditor the study's fingerprint by another route than the mailbox.")
+    _step(folder, identity)
+
+
+def join(
+    file: SiteFile,
+    mailbox: MailboxUrl,
+    approve: Annotated[str, typer.Option(metavar="FINGERPRINT", help="Approve this study without being asked.")] = "",
+    mapping: MappingFile = None,
+    policy: PolicyName = "cms",
+    review: Annotated[bool, typer.Option("--review", help="Hold each message until a person releases it.")] = False,
+    accept_overlap: Annotated[
+        str, typer.Option(metavar="WORDS", help="Who accepted the risk of a further study of these patients, and why.")
+    ] = "",
+    study: Study = "",
+    home: Home = HOME,
+) -> None:
+    """As a site, read a proposal, check your file against it, and approve it.
+
+    Example: secure-fedcr join patients.csv --mailbox /shared/study
+    """
+    from audit.policy import load_policy
+    from secure_fedcr.network import consent, enrol
+    from secure_fedcr.reading.site_file import read_site
+
+    identity, rules, columns = _identity(home), load_policy(policy), terminal.site_mapping(mapping)
+    proposal, view = enrol.find_proposal(home, identity, mailbox, approve or study)
+    say(consent.describe(view.plan, view.charter))
+    enrol.require_policy(view, rules)
+    data = read_site(file, view.plan, columns)
+    for warning in data.warnings:
+        terminal.warn(warning)
+    say(f"\n{file} fits the plan: {len(data.rows):,} patients ({data.dropped:,} left out). These counts stay here.")
+    if not approve:
+        confirm("Is that the fingerprint you were given, and do you approve?", "To approve, add --approve FINGERPRINT.")
+    _step(
+        enrol.join(
+            home,
+            proposal,
+            view,
+            mailbox=mailbox,
+            path=file,
+            data=data,
+            mapping=columns,
+            policy=rules,
+            review=review,
+            overlap=accept_overlap,
+        ),
+        identity,
+    )
+    say("Joined. Now run `secure-fedcr step --watch`, or `secure-fedcr step` from time to time.")
+
+
+def step(
+    watch: Annotated[bool, typer.Option("--watch", help="Repeat until the study ends.")] = False,
+    interval: Annotated[
+        float, typer.Option(min=0.05, max=86400, metavar="SECONDS", help="Between looks at the mailbox.")
+    ] = 10,
+    mailbox: OtherMailbox = "",
+    study: Study = "",
+    home: Home = HOME,
+) -> None:
+    """As a site or the coordinator, do whatever is due. Safe to repeat.
+
+    Example: secure-fedcr step --watch
+    """
+    from secure_fedcr.network.home import find_study
+
+    _step(find_study(home, study), _identity(home), mailbox, interval if watch else None)
+
+
+def status(study: Study = "", home: Home = HOME) -> None:
+    """Say where a study stands, as of your last step. Nothing is sent.
+
+    Example: secure-fedcr status
+    """
+    station = _station(home, study)
+    view, state = station.view, station.state
+    say(f"Study:       {state.name}\nFingerprint: {state.fingerprint}\nYou are:     {view.charter.label(view.me)}")
+    say(f"Mailbox:     {state.mailbox}\nFolder:      {station.folder}")
+    if state.halted:
+        say(f"Stopped. {state.halted}")
+    elif view.chain.ended:
+        say(
+            "Finished."
+            if (station.folder / "result.json").exists()
+            else "Finished. Step once more to write the result."
+        )
+    else:
+        speakers = ", ".join(map(view.charter.label, view.speakers))
+        say(f"Round {view.chain.round} ({view.round_name}) is open, for {speakers}.")
+        if view.me in view.speakers:
+            say(
+                "Your answer "
+                + ("is held for release." if station.held else "is recorded." if station.answer else "is due.")
+            )
+
+
+def release(
+    yes: Annotated[bool, typer.Option("--yes", help="Release it without being asked.")] = False,
+    study: Study = "",
+    home: Home = HOME,
+) -> None:
+    """In review mode, see the held message in plain words and let it go.
+
+    Example: secure-fedcr release
+    """
+    from secure_fedcr.site_audit import check_sent
+
+    station = _station(home, study)
+    if station.state.halted or not (held := station.held):
+        say("No message is held.")
+        return
+    sent = check_sent(station.view, station.site, held)
+    say("\n".join(f"  {what}: {values}" for what, values in sent.numbers))
+    say(f"{sent.name}: {sent.holds}" + " Its numbers, before any masking, are above." * bool(sent.numbers))
+    if not sent.matches:
+        raise UsageError("The held message is not what this site's rows give. Abort the study.")
+    if not yes:
+        confirm("Release it?", "To release it, add --yes.")
+    station.release(held)
+    say("Released. The next step sends it.")
+
+
+def abort(
+    reason: Annotated[
+        Literal["withdrawn", "data-changed", "plan-error", "privacy-concern", "misbehaviour"], typer.Option()
+    ] = "withdrawn",
+    mailbox: OtherMailbox = "",
+    study: Study = "",
+    home: Home = HOME,
+) -> None:
+    """End a study for everybody, with a signed message. It cannot be undone.
+
+    Example: secure-fedcr abort --reason data-changed
+    """
+    from protocol.mailbox import open_mailbox
+
+    from protocol import post
+    from protocol.bodies import Reason
+    from secure_fedcr.network.home import find_study, locked
+
+    with locked(find_study(home, study)):
+        station = _station(home, study)
+        name, data = post.pack([station.abort(Reason(reason))])
+        with open_mailbox(mailbox or station.state.mailbox) as box:
+            box.put(name, data)
+    say(f"Sent {name}. The study is aborted.")
+
+
+def site_audit(study: Study = "", home: Home = HOME) -> None:
+    """As a site, confirm from your rows what each of your messages held.
+
+    Example: secure-fedcr site-audit
+    """
+    from audit.page import site_page
+    from protocol import files
+    from protocol.log import LogFolder
+    from secure_fedcr import site_audit
+
+    station = _station(home, study)
+    log = {answer.header.name: answer.raw for answer in [station.answer] if answer} | {
+        **LogFolder(station.folder / "log")
+    }
+    sent, page = site_audit.site_audit(log, station.view.identity, station.site), station.folder / "site-audit.html"
+    files.write_durably(page, site_page(station.state.name, station.view.identity.name, sent), private=True)
+    for message in sent:
+        say(f"{message.name}: {'holds exactly what the plan permits' if message.matches else 'DIFFERS'}")
+    say(f"{page} shows the numbers before masking. Keep it at the site.")
+    raise typer.Exit(int(not all(message.matches for message in sent)))
+
+
+COMMANDS = (keygen, card, propose, join, step, status, release, abort, site_audit)

@@ -1,0 +1,90 @@
+"""What the commands share: printing, progress, passphrases and common options."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from audit.report import AuditReport
+    from protocol.identity import Identity
+    from secure_fedcr.reading.mapping import SiteMapping
+
+PASSPHRASE = "SECURE_FEDCR_PASSPHRASE"
+
+MappingFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--mapping", metavar="FILE", help="A TOML file that maps the site's columns and codes onto the plan's."
+    ),
+]
+PolicyName = Annotated[
+    str,
+    typer.Option("--policy", metavar="NAME", help="cms or pcornet (11), all-of-us (21), ohdsi (5), or a TOML file."),
+]
+
+
+def say(text: str, *, error: bool = False) -> None:
+    """Print plain text. Control characters from a file or a peer never reach the terminal."""
+    plain = "".join(letter if letter.isprintable() or letter in "\n\xa0" else "?" for letter in text)
+    print(plain, file=sys.stderr if error else sys.stdout, flush=True)
+
+
+def warn(text: str) -> None:
+    say(f"Warning: {text}", error=True)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """A function that shows what is going on: beside a spinner on a terminal, and as plain lines otherwise."""
+    if not sys.stderr.isatty():
+        yield lambda text: say(text, error=True)
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status("") as status:
+        yield lambda text: status.update(Text(text))
+
+
+def confirm(question: str, otherwise: str) -> None:
+    from protocol.errors import UsageError
+
+    if not (sys.stdin.isatty() and typer.confirm(question)):
+        raise UsageError(f"Nothing was sent. {otherwise}")
+
+
+def unlock(path: Path) -> "Identity":
+    from protocol.identity import load_identity
+
+    def passphrase() -> str:
+        if PASSPHRASE in os.environ or not sys.stdin.isatty():
+            return os.environ.get(PASSPHRASE, "")
+        return str(typer.prompt(f"Passphrase of {path}", hide_input=True))
+
+    return load_identity(path, passphrase)
+
+
+def site_mapping(path: Path | None) -> "SiteMapping":
+    from secure_fedcr.reading.mapping import SiteMapping, load_mapping
+
+    return load_mapping(path) if path else SiteMapping()
+
+
+def say_verdict(report: "AuditReport", *, every_rule: bool = False) -> None:
+    say(f"Audit: {report.verdict.upper()}. {report.summary}")
+    for finding in report.findings:
+        if every_rule or finding.verdict != "pass":
+            say(f"  {finding.rule:<4}{finding.verdict:<14}{finding.sentence}")
+        for fault in sorted(finding.faults, key=lambda fault: fault.verdict != "fail")[:3]:
+            say(
+                " " * 20
+                + fault.text
+                + ("" if fault.message in fault.text else f" [{fault.message} from {fault.sender}]")
+            )
+        if finding.faults:
+            say(" " * 20 + f"What to do: {finding.remedy}")

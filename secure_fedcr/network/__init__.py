@@ -1,0 +1,1 @@
+"""Parties as separate processes: a home folder each, and a mailbox between them."""

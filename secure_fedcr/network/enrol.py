@@ -1,0 +1,107 @@
+"""How a study comes into a home folder: the coordinator proposes it, and a site approves it."""
+
+import secrets
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from protocol.mailbox import normalise, open_mailbox
+
+from audit.disclosure import policy_faults
+from audit.policy import Policy
+from protocol import ciphers, envelope, files, post
+from protocol.envelope import Message
+from protocol.identity import Card, Identity
+from protocol.log import PROPOSAL
+from secure_fedcr import party
+from secure_fedcr.errors import PlanError, ProtocolError, UsageError
+from secure_fedcr.network import home as homes
+from secure_fedcr.network import ledger
+from secure_fedcr.network.home import Approval, State
+from secure_fedcr.plan import Plan
+from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.view import View
+
+if TYPE_CHECKING:
+    from secure_fedcr.reading.site_file import SiteData
+
+
+def _store(home: Path, proposal: bytes, state: State) -> Path:
+    """The state is written last: a folder without it is no study yet."""
+    folder = homes.study_folder(home, state.fingerprint)
+    files.write_durably(folder / "log" / PROPOSAL, proposal)
+    files.save(folder / homes.STATE, state, private=True)
+    return folder
+
+
+def propose(home: Path, identity: Identity, plan: Plan, sites: Sequence[Card], auditor: Card, mailbox: str) -> Path:
+    if plan.analysis.method == "relay-as-published":
+        raise PlanError('Real sites refuse "relay-as-published", because it leaks. Use "aggregate" or "relay".')
+    proposal = party.propose(plan, identity, sorted(sites, key=lambda card: card.name), auditor)
+    state = State(fingerprint=envelope.parse(proposal).header.study, name=plan.name, mailbox=normalise(mailbox))
+    with open_mailbox(state.mailbox) as box:
+        box.names()  # a mistyped mailbox should fail before it is stored
+    return _store(home, proposal, state)
+
+
+def find_proposal(home: Path, identity: Identity, mailbox: str, fingerprint: str = "") -> tuple[Message, View]:
+    """The proposal to this site with that fingerprint. Without one: the only proposal that it has not yet joined."""
+    found, refusal = {}, ""
+    with open_mailbox(mailbox) as box:
+        for entry in post.entries(box.names()):
+            try:
+                if entry.round == 0 and (parcel := post.fetch(box, entry)):
+                    with suppress(UsageError):  # another study's, in a shared mailbox
+                        view = View(parcel[-1], identity)
+                        if view.me in view.charter.site_ids and (not fingerprint or view.charter.matches(fingerprint)):
+                            found[view.charter.fingerprint] = (parcel[-1], view)
+            except ProtocolError as error:
+                refusal = f" One was refused: {error}"
+    new = [study for study in found if not (homes.study_folder(home, study) / homes.STATE).exists()] or list(found)
+    if not new:
+        which = "with that fingerprint (give at least its first 32 digits) " if fingerprint else ""
+        raise UsageError(f"The mailbox holds no proposal {which}to {identity.name}. Ask the coordinator.{refusal}")
+    if len(new) > 1:
+        listed = "".join(f"\n  {study}  {found[study][1].plan.name}" for study in new)
+        raise UsageError(f"The mailbox holds several proposals to this site. Choose one with --study:{listed}")
+    return found[new[0]]
+
+
+def require_policy(view: View, policy: Policy) -> None:
+    if problems := [fault.text for fault in policy_faults(view.disclosure, policy)]:
+        problem = f"is weaker than this site's policy ({policy.name}), so it was not joined. {' '.join(problems)}"
+        raise ProtocolError("R4", f"{problem} Ask for a new plan", view.disclosure.coordinator, "The plan")
+
+
+def join(
+    home: Path,
+    proposal: Message,
+    view: View,
+    *,
+    mailbox: str,
+    path: Path,
+    data: "SiteData",
+    mapping: SiteMapping,
+    policy: Policy,
+    review: bool,
+    overlap: str,
+) -> Path:
+    """Pin the site's rows and settings. Nothing is sent until the first step."""
+    fingerprint, rows = view.charter.fingerprint, data.rows.digest()
+    secret = ciphers.wrap(secrets.token_bytes(32), view.identity.card.locking_key, f"study secret/{fingerprint}")
+    approval = Approval(
+        time=homes.now(),
+        data=str(path.resolve()),
+        rows=rows,
+        mapping=mapping,
+        policy=policy,
+        review=review,
+        secret=secret,
+    )
+    with homes.locked(home):
+        if (homes.study_folder(home, fingerprint) / homes.STATE).exists():
+            raise UsageError("This site has already joined the study. Carry on with `secure-fedcr step`.")
+        ledger.record(home, view.charter, view.plan, rows, (mapping.id or "", data.ids or ()), overlap)
+        state = State(fingerprint=fingerprint, name=view.plan.name, mailbox=normalise(mailbox), site=approval)
+        return _store(home, proposal.raw, state)

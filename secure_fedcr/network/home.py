@@ -1,0 +1,96 @@
+"""A party's home folder: its keys, its ledger, and a folder for each study.
+
+identity.key, public.card, ledger.json
+studies/<fingerprint>/state.json    what was approved, and the study's secret
+                      log/          every finished round
+                      sent/         each answer, recorded before it leaves
+                      released/     in review mode, a mark for each answer that a person let go
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Literal
+
+from audit.policy import Policy
+from protocol import files
+from protocol.errors import UsageError
+from protocol.identity import Identity, key_file
+from protocol.post import STUDY_DIGITS
+from protocol.record import Bytes, Digest, Record
+from secure_fedcr.reading.mapping import SiteMapping
+
+KEY, CARD, STATE = "identity.key", "public.card", "state.json"
+
+
+class Approval(Record):
+    """What a site agreed to when it joined."""
+
+    time: str
+    data: str  # the path of its file
+    rows: Digest  # of the coded rows, which may not change
+    mapping: SiteMapping
+    policy: Policy
+    review: bool
+    secret: Bytes  # wrapped to the site's own key
+
+
+class State(Record):
+    format: Literal[1] = 1
+    fingerprint: Digest
+    name: str
+    mailbox: str
+    site: Approval | None = None  # none at the coordinator
+    halted: str = ""  # why this party will send nothing more
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """One writer at a time. The system frees the lock when a process dies."""
+    from filelock import FileLock, Timeout
+
+    try:
+        with FileLock(folder / "lock", timeout=0):
+            for leftover in (*folder.glob(".*.partial"), *folder.glob("[!.]*/.*.partial")):
+                leftover.unlink()
+            yield
+    except Timeout:
+        raise UsageError(f"Another secure-fedcr is at work in {folder}. Wait for it, or stop it first.") from None
+
+
+def create_identity(home: Path, identity: Identity, passphrase: str) -> None:
+    if (home / KEY).exists():
+        raise UsageError(f"{home / KEY} already exists, and studies may depend on it. Choose another --home.")
+    home.mkdir(mode=0o700, parents=True, exist_ok=True)
+    files.save(home / CARD, identity.card)
+    files.save(home / KEY, key_file(identity, passphrase), private=True)
+
+
+def study_folder(home: Path, fingerprint: str) -> Path:
+    return home / "studies" / fingerprint[:STUDY_DIGITS]
+
+
+def load_state(folder: Path) -> State:
+    return files.load(folder / STATE, State, "a study's state file")
+
+
+def find_study(home: Path, wanted: str = "") -> Path:
+    """The study whose fingerprint begins with `wanted`. Without one: the only unfinished study, or else the latest."""
+    paths = sorted(home.glob(f"studies/*/{STATE}"), key=lambda path: path.stat().st_mtime)
+    states = {path.parent: load_state(path.parent) for path in paths}
+    found = [
+        folder for folder, state in states.items() if state.fingerprint.startswith("".join(wanted.split()).lower())
+    ]
+    if not found:
+        raise UsageError(f"{home} holds no such study. Check --home, or begin with `secure-fedcr join` or `propose`.")
+    if not wanted:
+        found = [f for f in found if not states[f].halted and not (f / "result.json").exists()] or found[-1:]
+    if len(found) > 1:
+        listed = "; ".join(f"{folder.name} ({states[folder].name})" for folder in found)
+        raise UsageError(f"{home} holds several studies: {listed}. Choose one with --study.")
+    return found[0]

@@ -1,0 +1,91 @@
+"""A site's record of the studies that it has joined.
+
+Two studies of nearly the same patients can be subtracted from each other, whatever each protects alone. So a further
+study needs a recorded approval, unless it is an exact repeat or identifiers show that the patients are different.
+"""
+
+import secrets
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+from cryptography.hazmat.primitives import hashes, hmac
+
+from protocol import files
+from protocol.charter import Charter
+from protocol.errors import UsageError
+from protocol.record import Bytes, Bytes32, Digest, Record, digest
+from secure_fedcr.network.home import now
+from secure_fedcr.plan import Plan
+
+_TAG_BYTES = 8
+RISK = (
+    "Studies of the same patients can be subtracted from each other. If they differ by one site, or by a few rows, "
+    "or cut time or groups differently, the difference can show a small group or a single patient."
+)
+
+
+class Entry(Record):
+    study: Digest
+    name: str
+    time: str
+    plan: Digest
+    roster: Digest
+    rows: Digest
+    id_column: str  # empty if the site's mapping names none
+    patients: Bytes  # a keyed hash of each identifier
+    overlaps: tuple[Digest, ...] = ()
+    approval: str = ""  # who accepted the risk and why, in their words
+
+
+class Ledger(Record):
+    format: Literal[1] = 1
+    key: Bytes32
+    entries: tuple[Entry, ...] = ()
+
+
+def _tag(key: bytes, identifier: str) -> bytes:
+    state = hmac.HMAC(key, hashes.SHA256())
+    state.update(identifier.casefold().lstrip("0").encode())
+    return state.finalize()[:_TAG_BYTES]
+
+
+def _tags(entry: Entry) -> set[bytes]:
+    return {entry.patients[i : i + _TAG_BYTES] for i in range(0, len(entry.patients), _TAG_BYTES)}
+
+
+def _differences(old: Entry, new: Entry) -> list[str]:
+    """How two studies that may share patients differ."""
+    if new.id_column and new.id_column == old.id_column and _tags(old).isdisjoint(_tags(new)):
+        return []
+    return [what for what in ("roster", "plan", "rows") if getattr(old, what) != getattr(new, what)]
+
+
+def record(home: Path, charter: Charter, plan: Plan, rows: str, ids: tuple[str, Sequence[str]], approval: str) -> None:
+    """Enter a study, given its rows' digest and the name and values of any column of identifiers."""
+    path = home / "ledger.json"
+    ledger = files.load(path, Ledger, "a site's ledger") if path.exists() else Ledger(key=secrets.token_bytes(32))
+    new = Entry(
+        study=charter.fingerprint,
+        name=plan.name,
+        time=now(),
+        plan=digest(plan.model_dump_json(exclude={"name"}).encode()),
+        roster=digest(b"".join(sorted(card.encode() for card in charter.sites))),
+        rows=rows,
+        id_column=ids[0],
+        patients=b"".join(sorted(_tag(ledger.key, identifier) for identifier in ids[1])),
+    )
+    if any((old.study, old.rows) == (new.study, new.rows) for old in ledger.entries):
+        return
+    risky = [(old, how) for old in ledger.entries if (how := _differences(old, new))]
+    if risky and not approval.strip():
+        listed = "".join(
+            f"\n  {old.name} ({old.time[:10]}), which differs in {' and '.join(how)}" for old, how in risky
+        )
+        raise UsageError(
+            f"This site has joined studies that may hold the same patients:{listed}\n{RISK}\n"
+            'If your privacy officer accepts that, join again with --accept-overlap "who approved it, and why". '
+            "The words are kept in the ledger."
+        )
+    new = new.model_copy(update={"overlaps": tuple(old.study for old, _ in risky), "approval": approval})
+    files.save(path, ledger.model_copy(update={"entries": (*ledger.entries, new)}), private=True)

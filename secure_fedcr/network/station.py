@@ -1,0 +1,97 @@
+"""One party's stored study, replayed from its own log. Whatever it records is on disk before it is acted on."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+from protocol import ciphers, envelope, files
+from protocol import log as logs
+from protocol.bodies import Reason
+from protocol.envelope import Message, message_name
+from protocol.identity import Identity
+from secure_fedcr import party
+from secure_fedcr.errors import DataError, UsageError
+from secure_fedcr.network import home
+from secure_fedcr.result import Result
+from secure_fedcr.view import View
+
+
+class Station:
+    def __init__(self, folder: Path, identity: Identity) -> None:
+        self.folder, self.state, log = folder, home.load_state(folder), logs.LogFolder(folder / "log")
+        self.view = View(envelope.parse(log[logs.PROPOSAL], logs.PROPOSAL), identity)
+        for finished in logs.finished_rounds(log):
+            self.view.accept(*finished)
+
+    @cached_property
+    def site(self) -> party.Site:
+        """The site's rows, read again and held against those that it joined with."""
+        from secure_fedcr.reading.site_file import read_site
+
+        if not (approval := self.state.site):
+            raise UsageError("This is the coordinator's home, which has no rows. Give a site's --home.")
+        rows = read_site(approval.data, self.view.plan, approval.mapping).rows
+        if rows.digest() != approval.rows:
+            raise DataError(
+                f"{approval.data} has changed since this site joined, so nothing was answered from it. Put the "
+                "earlier file back, or end the study with `secure-fedcr abort --reason data-changed`."
+            )
+        secret = ciphers.unwrap(
+            approval.secret, self.view.identity.reading_key, f"study secret/{self.state.fingerprint}"
+        )
+        return party.Site(rows, approval.policy, secret)
+
+    def stored(self, where: str, name: str) -> Message | None:
+        path = self.folder / where / name
+        return envelope.parse(path.read_bytes(), str(path)) if path.exists() else None
+
+    def store(self, where: str, messages: Sequence[Message]) -> None:
+        """A round's bundle comes last, so a round is in the log only when it is whole."""
+        for message in messages:
+            files.write_durably(self.folder / where / message.header.name, message.raw)
+
+    def parcel(self, number: int) -> list[Message]:
+        """A finished round's shares and bundle."""
+        shares, bundle = self.view.chain.rounds[number]
+        return [m for each in (*shares, bundle) if (m := self.stored("log", each.header.name))]
+
+    @property
+    def answer(self) -> Message | None:
+        """The recorded answer to the open round."""
+        return self.stored("sent", message_name(self.view.chain.round, self.view.me))
+
+    @property
+    def held(self) -> Message | None:
+        """The answer that waits for a person, in review mode."""
+        answer = self.answer if self.state.site and self.state.site.review else None
+        return answer if answer and not (self.folder / "released" / answer.id).exists() else None
+
+    def release(self, answer: Message) -> None:
+        files.write_durably(self.folder / "released" / answer.id, f"{answer.header.name} {home.now()}\n".encode())
+
+    def halt(self, why: str) -> None:
+        self.state = self.state.model_copy(update={"halted": why})
+        files.save(self.folder / home.STATE, self.state, private=True)
+
+    def abort(self, reason: Reason) -> Message:
+        """This party's signed abort: the one already recorded, if there is one."""
+        if self.view.chain.ended:
+            raise UsageError("The study has finished, so there is nothing to abort.")
+        self.halt(self.state.halted or f"This party aborted the study ({reason}).")
+        for path in (self.folder / "log").glob(f"*-{self.view.me}-abort.json"):
+            return envelope.parse(path.read_bytes(), str(path))
+        message = envelope.parse(party.abort(self.view, reason))
+        self.store("log", [message])
+        return message
+
+    def publish(self) -> None:
+        """Write the result, its report and this party's audit beside the log."""
+        if isinstance(self.view.outcome, Result) and not (self.folder / "result.json").exists():
+            from secure_fedcr import output, replay
+
+            policy = self.state.site.policy if self.state.site else replay.own_policy(self.view.plan)
+            report = replay.audit(
+                logs.LogFolder(self.folder / "log"), self.view.identity, policy, self.state.fingerprint
+            )
+            for name, data in output.result_files(self.view.outcome, report).items():
+                files.write_durably(self.folder / name, data)

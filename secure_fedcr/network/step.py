@@ -1,0 +1,195 @@
+"""One step of a site or the coordinator: do what is due. Repeating a step, or being killed in one, is harmless.
+
+A fault that its author signed halts this party for good, since a peer who may try again could guess a proof. A fault
+that anyone with the mailbox could have caused is refused only for as long as the file lies there.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+
+from protocol.mailbox import Mailbox
+
+from protocol import envelope, post
+from protocol.bodies import Abort
+from protocol.charter import COORDINATOR
+from protocol.envelope import Message
+from protocol.errors import Check, Error, ProtocolError
+from secure_fedcr import party
+from secure_fedcr.errors import StudyStopped
+from secure_fedcr.network.station import Station
+
+
+class Refused(Error):
+    """The study cannot go on here. The text names the party at fault and what to do."""
+
+    exit_status = 1
+
+
+@dataclass
+class Stepper:
+    """It remembers which files it has dealt with, so that watching a mailbox does not fetch them again."""
+
+    station: Station
+    say: Callable[[str], None]
+    _fetched: dict[str, Message] = field(default_factory=dict)  # sites' messages for the open round
+    _settled: set[str] = field(default_factory=set)
+    _posted: dict[str, str] = field(default_factory=dict)  # the file name of each message known to be whole
+
+    @contextmanager
+    def _final(self, evidence: Sequence[Message]) -> Iterator[None]:
+        try:
+            yield
+        except ProtocolError as error:
+            advice = (
+                "This party will send nothing more. Tell the others with `secure-fedcr abort --reason misbehaviour`."
+            )
+            self.station.halt(f"{error} {advice}")
+            self.station.store("refused", evidence)
+            raise Refused(self.station.state.halted) from None
+
+    @contextmanager
+    def _while_there(self, entry: post.Entry) -> Iterator[None]:
+        try:
+            yield
+        except ProtocolError as error:
+            error.sender = error.sender or self.station.view.charter.label(entry.sender)
+            advice = f"Nothing was opened. Find out who put {entry.name} in the mailbox, remove it, and step again."
+            raise Refused(f"{error} {advice}") from None
+
+    def _fetch(self, mailbox: Mailbox, entry: post.Entry) -> list[Message] | None:
+        with self._while_there(entry):
+            if parcel := post.fetch(mailbox, entry):
+                self.station.view.chain.authenticate(parcel[-1])
+            return parcel
+
+    def _post(self, mailbox: Mailbox, names: Sequence[str], own: str, messages: Callable[[], list[Message]]) -> None:
+        if self._posted.get(own) not in names:
+            name, data = post.pack(messages())
+            if name not in names or mailbox.get(name, len(data)) != data:
+                mailbox.put(name, data)
+                self.say(f"Sent {name}.")
+            self._posted[own] = name
+
+    def _stop_at_abort(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> None:
+        view = self.station.view
+        for entry in entries:
+            if entry.abort and (parcel := self._fetch(mailbox, entry)):
+                with self._final(parcel):
+                    body = view.read(parcel[0], Abort)
+                self.station.store("log", parcel)
+                self.station.halt(f"{view.charter.label(entry.sender)} aborted the study ({body and body.reason}).")
+                raise Refused(self.station.state.halted)
+
+    def _refuse_second_versions(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> None:
+        """Anything signed for a finished round must be what the log holds."""
+        chain = self.station.view.chain
+        for entry in entries:
+            if entry.abort or entry.round >= chain.round or entry.name in self._settled:
+                continue
+            shares, bundle = chain.rounds[entry.round]
+            known = {message.id for message in (*shares, bundle)}
+            own = entry.sender == COORDINATOR and post.pack(self.station.parcel(entry.round))[0] == entry.name
+            if not own and not any(each.startswith(entry.hash) for each in known):
+                if not (parcel := self._fetch(mailbox, entry)):
+                    continue
+                with self._final(parcel):
+                    if parcel[-1].id not in known:
+                        raise chain.refuse(Check.CHAIN, parcel[-1], "is a second, different message for its round")
+            self._settled.add(entry.name)
+
+    def _take_round(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> bool:
+        """As a site, take the coordinator's parcel for the open round, if it is there."""
+        view = self.station.view
+        for entry in entries:
+            due = (entry.round, entry.sender, entry.abort) == (view.chain.round, COORDINATOR, False)
+            if due and (parcel := self._fetch(mailbox, entry)):
+                with self._while_there(entry):
+                    view.chain.check_listing(parcel[:-1], parcel[-1])
+                finished = f"Round {entry.round} ({view.round_name}) is finished and checked."
+                with self._final(parcel):
+                    view.accept(parcel[:-1], parcel[-1])
+                self.station.store("log", parcel)
+                self._settled.add(entry.name)
+                self.say(finished)
+                return True
+        return False
+
+    def _shares(self, mailbox: Mailbox, entries: Sequence[post.Entry], senders: Callable[[str], bool]) -> list[Message]:
+        """The answers to the open round that are whole in the mailbox."""
+        chain, shares = self.station.view.chain, dict[str, Message]()
+        for entry in entries:
+            if entry.round != chain.round or entry.abort or not senders(entry.sender):
+                continue
+            if entry.name not in self._fetched and (parcel := self._fetch(mailbox, entry)):
+                self._fetched[entry.name] = parcel[0]
+            if share := self._fetched.get(entry.name):
+                with self._final([share]):
+                    chain.check_share(share)
+                    if shares.setdefault(entry.sender, share).id != share.id:
+                        raise chain.refuse(Check.CHAIN, share, "is a second, different answer to the round")
+        return list(shares.values())
+
+    def _answer(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
+        station, view = self.station, self.station.view
+        if view.me not in view.speakers:
+            return f"Waiting for {', '.join(map(view.charter.label, view.speakers))}, then the coordinator."
+        if not (answer := station.answer):
+            # A home restored from a backup may have forgotten an answer that has already left.
+            if earlier := self._shares(mailbox, entries, lambda sender: sender == view.me):
+                answer = earlier[0]
+            else:
+                site = station.site
+                with self._final([]):
+                    answer = envelope.parse(party.answer(view, site))
+            station.store("sent", [answer])
+        if station.held:
+            return f"Waiting for you: see and send the answer to round {view.chain.round} with `secure-fedcr release`."
+        self._post(mailbox, [entry.name for entry in entries], answer.id, lambda: [answer])
+        return f"Waiting for {view.charter.label(COORDINATOR)} to finish round {view.chain.round} ({view.round_name})."
+
+    def _as_site(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
+        view = self.station.view
+        while not view.chain.ended and self._take_round(mailbox, entries):
+            pass
+        if view.chain.ended:
+            return ""
+        self._refuse_second_versions(mailbox, entries)
+        self._stop_at_abort(mailbox, entries)
+        return self._answer(mailbox, entries)
+
+    def _as_coordinator(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
+        station, view, shares = self.station, self.station.view, []
+        if not view.chain.ended:
+            self._refuse_second_versions(mailbox, entries)
+            self._stop_at_abort(mailbox, entries)
+            shares = self._shares(mailbox, entries, lambda sender: sender != COORDINATOR)
+            if len(shares) >= len(view.speakers):
+                finished = f"Round {view.chain.round} ({view.round_name}) is finished."
+                with self._final(shares):
+                    bundle = view.conclude(shares)
+                station.store("log", [*shares, bundle])
+                self.say(finished)
+                shares, self._fetched = [], {}
+        for number, (_, head) in enumerate(view.chain.rounds):
+            self._post(mailbox, [entry.name for entry in entries], head.id, partial(station.parcel, number))
+        late = [site for site in view.speakers if site not in {share.header.sender for share in shares}]
+        names = ", ".join(map(view.charter.label, late))
+        return (
+            "" if view.chain.ended else f"Waiting for {names} to answer round {view.chain.round} ({view.round_name})."
+        )
+
+    def step(self, mailbox: Mailbox) -> str:
+        """Whom the study now waits for. It is empty once the study has finished and its result is written."""
+        station = self.station
+        if station.state.halted and not station.view.chain.ended:
+            raise Refused(station.state.halted)
+        entries = post.entries(mailbox.names(), station.state.fingerprint)
+        waiting = (self._as_site if station.state.site else self._as_coordinator)(mailbox, entries)
+        if not waiting and isinstance(station.view.outcome, StudyStopped):
+            station.halt(str(station.view.outcome))
+            raise station.view.outcome
+        if not waiting:
+            station.publish()
+        return waiting

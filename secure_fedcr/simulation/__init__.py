@@ -1,0 +1,1 @@
+"""The simulation study of Risk et al., for every method."""

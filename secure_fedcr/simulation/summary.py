@@ -1,0 +1,131 @@
+"""The simulation's tables and figures. Each `*_mc` column is the Monte Carlo standard error of the one before it."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from secure_fedcr.core.inference import Z
+from secure_fedcr.simulation.scenarios import CAUSES, REPORT_DAYS, SCENARIOS
+from secure_fedcr.simulation.study import METHODS
+
+_STYLES = dict(
+    zip(METHODS, zip(("#000000", "#0072B2", "#009E73", "#CC79A7", "#D55E00"), "os^vD", strict=True), strict=True)
+)
+
+
+def differences(records: pd.DataFrame) -> pd.DataFrame:
+    """Each method's RMTL difference at the horizon, beside the pooled one of the same repeat."""
+    own = records[(records.quantity == "rmtl") & (records.arm == "difference") & (records.time == REPORT_DAYS[-1])]
+    keys = ["scenario", "hazard_ratio", "repeat", "cause"]
+    both = own.merge(own[own.method == "pooled"][[*keys, "estimate", "se"]], on=keys, suffixes=("", "_pooled"))
+    return both.assign(gap=(both.estimate - both.estimate_pooled) / both.se_pooled)
+
+
+def _mean(name: str, values: Any) -> dict[str, float]:
+    return {name: values.mean(), f"{name}_mc": values.std() / np.sqrt(len(values))}
+
+
+def _performance(rows: pd.DataFrame) -> dict[str, float]:
+    own, pooled = (rows.estimate - rows.truth) ** 2, (rows.estimate_pooled - rows.truth) ** 2
+    efficiency = pooled.mean() / own.mean()
+    return {
+        "finished": len(rows),
+        **_mean("bias_to_pooled_days", rows.estimate - rows.estimate_pooled),
+        "median_gap_in_se": float(rows.gap.abs().median()),
+        "p99_gap_in_se": float(np.quantile(rows.gap.abs(), 0.99)),
+        "efficiency": efficiency,
+        "efficiency_mc": _mean("", (pooled - efficiency * own) / own.mean())["_mc"],
+        **_mean("rejected", rows.estimate.abs() > Z * rows.se),
+        **_mean("rejected_known_weights", rows.estimate.abs() > Z * rows.se_known_weights),
+    }
+
+
+def _coverage(rows: pd.DataFrame) -> dict[str, float]:
+    """Intervals of one repeat are not independent, so the error is taken over repeats."""
+    covered = (rows.lower <= rows.truth) & (rows.truth <= rows.upper)
+    excess = (covered - covered.mean()).groupby([rows.scenario, rows.hazard_ratio, rows["repeat"]]).sum()
+    return {"intervals": len(rows), "coverage": covered.mean(), "coverage_mc": np.sqrt((excess**2).sum()) / len(rows)}
+
+
+def _table(rows: pd.DataFrame, keys: list[str], measure: Any) -> pd.DataFrame:
+    return pd.DataFrame([dict(zip(keys, key, strict=True)) | measure(own) for key, own in rows.groupby(keys)])
+
+
+def performance(records: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    return _table(differences(records), keys, _performance)
+
+
+def coverage(records: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    return _table(records, keys, _coverage)
+
+
+def _dots(axes: Axes, table: pd.DataFrame, column: str) -> None:
+    for shift, (method, (colour, marker)) in enumerate(_STYLES.items()):
+        own = table[table.method == method]
+        x = np.array([list(SCENARIOS).index(name) + 0.14 * (shift - 2) for name in own.scenario])
+        axes.errorbar(x, own[column], Z * own[f"{column}_mc"], fmt=marker, color=colour, label=method)
+
+
+def _boxes(axes: Axes, rows: pd.DataFrame) -> None:
+    for (name, method), own in rows[rows.method != "pooled"].groupby(["scenario", "method"]):
+        x = list(SCENARIOS).index(str(name)) + 0.14 * (METHODS.index(str(method)) - 2)
+        line = {"color": _STYLES[str(method)][0]}
+        parts: dict[str, Any] = dict.fromkeys(("boxprops", "medianprops", "whiskerprops", "capprops"), line)
+        axes.boxplot(own.estimate - own.estimate_pooled, positions=[x], widths=0.11, showfliers=False, **parts)
+
+
+def _figure(name: str, rows: Sequence[tuple[str, pd.DataFrame, str, float | None]]) -> dict[str, bytes]:
+    """Each row of panels is (label, data, column, reference line). Without a column, it shows distances to pooled."""
+    figure = Figure((9, 6.5), layout="constrained")
+    for panels, (label, table, column, reference) in zip(figure.subplots(2, 2), rows, strict=True):
+        for axes, cause in zip(panels, CAUSES, strict=True):
+            own = table[table.cause == cause]
+            _dots(axes, own, column) if column else _boxes(axes, own)
+            if reference is not None:
+                axes.axhline(reference, color="grey", linewidth=0.8, zorder=0)
+            axes.set(title=cause.capitalize(), ylabel=label, xlabel="Scenario", xlim=(-0.5, 2.5))
+            axes.set_xticks(range(len(SCENARIOS)), list(SCENARIOS))
+    figure.legend(*figure.axes[-1].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+    saved = {}
+    for ending in ("svg", "png", "pdf"):
+        figure.savefig(buffer := io.BytesIO(), format=ending, dpi=130)
+        saved[f"{name}.{ending}"] = buffer.getvalue()
+    return saved
+
+
+def files(records: pd.DataFrame) -> dict[str, bytes]:
+    detail = performance(records, ["method", "cause", "scenario", "hazard_ratio"])
+    merged = performance(records, ["method", "cause", "scenario"])
+    accuracy = performance(records, ["method"]).iloc[:, :8]
+    tests = performance(records, ["hazard_ratio", "cause", "method"]).filter(regex="hazard|cause|method|rejected")
+    sections = {
+        "RMTL difference at 25 months, against the pooled analysis": accuracy,
+        "Share of 5% tests that reject: type I error at hazard ratio 1, and power above it": tests,
+        "Coverage of the true values by 95% intervals": coverage(records, ["method", "quantity", "basis"]),
+    }
+    text = "\n".join(f"{title}\n{table.round(4).to_string(index=False)}\n" for title, table in sections.items())
+    by_scenario = coverage(records, ["method", "quantity", "basis", "scenario"])
+    return {
+        "summary.txt": text.encode(),
+        "performance.csv": detail.to_csv(index=False).encode(),
+        "coverage.csv": by_scenario.to_csv(index=False).encode(),
+        **_figure(
+            "figure-2",
+            [
+                ("Distance to pooled, in days", differences(records), "", 0),
+                ("Relative efficiency", merged, "efficiency", 1),
+            ],
+        ),
+        **_figure(
+            "figure-3",
+            [
+                ("Type I error", detail[detail.hazard_ratio == 1], "rejected", 0.05),
+                ("Power at hazard ratio 1.2", detail[detail.hazard_ratio == 1.2], "rejected", None),
+            ],
+        ),
+    }

@@ -1,0 +1,63 @@
+"""Builds with one protection taken out. A leak that they do not show proves nothing about the product."""
+
+import numpy as np
+
+from audit.release import Content
+from protocol import masks, threshold
+from secure_fedcr.core.incidence import points
+from secure_fedcr.method import aggregate, lattice, pilot, propensity, requests, terms
+
+
+def no_cover_for_minorities(monkeypatch):
+    for content in requests.COVER:
+        monkeypatch.setitem(requests.COVER, content, 0.0)
+
+
+def no_rounding(monkeypatch):
+    no_cover_for_minorities(monkeypatch)
+    for content in (Content.WEIGHT, Content.PLACE, Content.UPDATE, Content.VARIANCE):
+        monkeypatch.setitem(requests.FINENESS, content, 1e-8)
+
+
+def updates_at_report_times(monkeypatch):
+    def anywhere(knots, marks):
+        return points(np.union1d(knots, marks), marks)
+
+    monkeypatch.setattr(pilot, "open_points", anywhere)
+
+
+def cells_without_the_gate(monkeypatch):
+    honest = lattice.knots
+    monkeypatch.setattr(
+        lattice, "knots", lambda root, marks, _: honest(root, marks, lambda a, b: b - a > root.until // 12)
+    )
+
+
+def knots_off_the_lattice(monkeypatch):
+    honest = lattice.knots
+    monkeypatch.setattr(lattice, "knots", lambda *a: (*(knot + 1 for knot in honest(*a)[:-1]), *honest(*a)[-1:]))
+
+
+def whole_hessian(monkeypatch):
+    class AllPassed(dict):
+        def __missing__(self, group):
+            return True
+
+    monkeypatch.setattr(
+        propensity, "choose_pairs", lambda plan, _, chosen: terms.choose_pairs(plan, AllPassed(), chosen)
+    )
+
+
+def every_level_kept(monkeypatch):
+    def keep(plan, gate):
+        return terms.choose_terms(plan, dict.fromkeys(gate, True))
+
+    monkeypatch.setattr(aggregate, "choose_terms", keep)
+
+
+def no_masks(monkeypatch):
+    monkeypatch.setattr(masks.Masker, "total", lambda self, draw: np.zeros(1, np.int64))
+
+
+def gate_without_blinding(monkeypatch):
+    monkeypatch.setattr(threshold.Test, "_draw", lambda self, *_: np.zeros((self.groups, self.threshold), np.int64))
