@@ -18,6 +18,7 @@ import pandas as pd
 
 from secure_fedcr.errors import DataError
 from secure_fedcr.reading import sheet
+from secure_fedcr.reading.column import MISSING
 from secure_fedcr.reading.encoding import marked_encoding
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.reading.numbers import decimal_marks
@@ -25,6 +26,8 @@ from secure_fedcr.reading.sheet import Sheet, Wanted
 
 SEPARATORS = ",;\t|"
 _SAMPLE = 1000  # rows
+_NO_NUMBER = [*MISSING, *map(str.upper, MISSING), "NaN"]
+_TIME = re.compile(r"[\d .,/:TZ+-]*\d[ Z]*")
 _CODE_PAGE_HINT = (
     "The file is not UTF-8, so it was read as Windows Western (cp1252). If its text looks garbled above, save it as "
     'UTF-8, or set `encoding` in the mapping file, such as encoding = "cp1251".'
@@ -53,7 +56,8 @@ def read_delimited(data: bytes, wanted: Wanted, numeric: Collection[str], mappin
     separator = max(found, key=lambda mark: found[mark][0])
     at = found[separator][1]
     header = sheet.header_at(tops[separator], at, mapping.header_row)
-    sheet.check_size(data.count(b"\n") - at - 1, len(header))
+    if len(data) > sheet.MAX_ROWS:
+        sheet.check_size(data.count(b"\n") - at - 1, len(header))
     if len(header) == 1:
         raise DataError(
             "no columns were found: the file is not separated by commas, semicolons, tabs or bars. "
@@ -105,7 +109,7 @@ def _records(data: bytes, separator: str, width: int) -> Iterator[list[str]]:
     reader, number, line = _reader(data, separator), 0, 0
     try:
         for cells in reader:
-            if reader.line_num > line + 1 and any(_holds_rows(cell, separator, width) for cell in cells):
+            if reader.line_num > line + 1 and _spans_rows(cells, separator, width):
                 raise csv.Error
             number, line = number + 1, reader.line_num
             yield cells
@@ -116,10 +120,11 @@ def _records(data: bytes, separator: str, width: int) -> Iterator[list[str]]:
         ) from None
 
 
-def _holds_rows(cell: str, separator: str, width: int) -> bool:
-    """Whether a cell's line breaks are a whole row apart, as they are when it has run on into the next rows."""
-    counts = [line.count(separator) for line in cell.rstrip("\n").split("\n")]
-    return len(counts) > 1 and width - 1 in (counts[0] + counts[-1], *counts[1:])
+def _spans_rows(cells: Sequence[str], separator: str, width: int) -> bool:
+    """Whether a record of several lines is really several rows: each line is as wide as one, and holds a time."""
+    lines = [line.split(separator) for line in separator.join(cells).split("\n") if line.strip()]
+    rows = sum(len(fields) >= width and any(map(_TIME.fullmatch, fields)) for fields in lines)
+    return len(lines) > 1 and rows > 0.7 * len(lines)
 
 
 def _read_regular(
@@ -146,11 +151,8 @@ def _read_regular(
     if not count or any(map(sheet.is_summary, _top(data[last:end], separator, 1))):
         return None
     sample = [cells for cells in _top(data, separator, at + _SAMPLE)[at + 1 :] if len(cells) == len(header)]
-    # Categories are quick for few distinct values, and slow for many, such as identifiers.
-    texts = {
-        place: "object" if len({cells[place] for cells in sample}) > 0.97 * _SAMPLE else "category"
-        for place in places.values()
-    }
+    # Not "category", with which pandas 3.1 turns 007 into 7 and takes the point in 1.234 for a decimal one.
+    texts = dict.fromkeys(places.values(), "object")
     floats = {places[name]: "float64" for name in numeric if name in places}
     marks = {decimal} if decimal else decimal_marks({cells[place] for cells in sample for place in floats})
     mark = "." if separator == "," and not marks else marks.pop() if len(marks) == 1 else None
@@ -191,7 +193,7 @@ def _parse(
             usecols=list(types),
             dtype=types,
             keep_default_na=False,
-            na_values={place: ["", "NA"] if kind == "float64" else [] for place, kind in types.items()},
+            na_values={place: _NO_NUMBER if kind == "float64" else [] for place, kind in types.items()},
             skipinitialspace=separator != " ",
             skip_blank_lines=False,
         )
@@ -202,9 +204,7 @@ def _parse(
 
 def _has_blank_row(frame: pd.DataFrame) -> bool:
     """Whether a row has nothing in these columns: only its other cells can tell if it is a patient."""
-    blank = np.ones(len(frame), dtype=bool)
-    for _, column in frame.items():
-        blank &= (column.isna() if column.dtype == "float64" else column.isin([""])).to_numpy()
-        if not blank.any():
-            return False
-    return True
+    for place in frame.columns:
+        cells = frame[place].to_numpy()
+        frame = frame[np.isnan(cells) if cells.dtype == np.float64 else cells == ""]
+    return len(frame) > 0

@@ -80,7 +80,7 @@ def _excel(path: Path, wanted: Wanted, mapping: SiteMapping) -> Sheet:
         title = max(found, key=lambda title: found[title][0])
         (names, _), at = found[title]
         rivals = [title for title, (score, _) in found.items() if score[0] == names and any(score)]
-        if len(rivals) > 1:
+        if len(rivals) > 1 and (names or wanted is None):
             raise DataError(
                 f"the sheets {quoted(rivals)} could each hold the patients. Set `sheet` in the mapping file."
             )

@@ -40,7 +40,7 @@ def decimal_marks(values: Iterable[Any]) -> set[str]:
     """The marks that some value proves to be decimal: 1,5 proves the comma, and 1,500 proves nothing."""
     marks = set()
     for value in values:
-        if isinstance(value, str):
+        if isinstance(value, str) and ("." in value or "," in value):
             fits = [mark for mark, number in _NUMBER.items() if number.fullmatch(value.strip())]
             if len(fits) == 1:
                 marks.update(fits)

@@ -10,6 +10,8 @@ from secure_fedcr.reading.toml_file import read_toml, validate
 def load_plan(path: str | Path) -> Plan:
     """Read and check a plan. A `PlanError` lists its mistakes."""
     document = read_toml(path, PlanError)
+    if not document:
+        raise PlanError(f"{path}: the plan is empty. It needs a name, [time], [outcome] and [exposure].")
     version = document.get("format")
     if isinstance(version, int) and version > PLAN_FORMAT:
         raise PlanError(

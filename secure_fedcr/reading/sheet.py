@@ -37,12 +37,19 @@ def text_of(cell: Any) -> str:
     return "" if cell is None else str(cell).strip()
 
 
+def _first_text(cells: Cells) -> str:
+    for cell in cells:
+        if cell is not None and (text := str(cell).strip()):
+            return text
+    return ""
+
+
 def is_blank(cells: Cells) -> bool:
-    return not any(map(text_of, cells))
+    return not _first_text(cells)
 
 
 def is_summary(cells: Cells) -> bool:
-    return bool(_SUMMARY.fullmatch(next(filter(None, map(text_of, cells)), "").casefold()))
+    return bool(_SUMMARY.fullmatch(_first_text(cells).casefold()))
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -115,22 +122,22 @@ def locate(header: Sequence[str], wanted: Wanted) -> tuple[dict[str, int], tuple
 def from_rows(rows: Iterable[Cells], first: int, header: Sequence[str], wanted: Wanted, *, delimited: bool) -> Sheet:
     """Gather the rows below a header, the first of which has the number `first`. Empty rows are skipped."""
     places, absent = locate(header, wanted)
-    columns: dict[int, list[Any]] = {place: [] for place in places.values()}
-    seen: dict[str, str] = {}  # equal texts share one object, which keeps a large file small in memory
+    picked: list[Any] = []
     numbers, widths, overlong, summaries = [], [], [], []
     for number, cells in enumerate(rows, first):
-        if is_blank(cells):
+        if not (opening := _first_text(cells)):
             continue
         numbers.append(number)
         widths.append(len(cells))
-        if len(cells) > len(header) and not is_blank(cells[len(header) :]):
-            overlong.append(number)
-        if is_summary(cells):
+        if opening[0].isalpha() and is_summary(cells):
             summaries.append(number)
-        for place, column in columns.items():
-            cell = cells[place] if place < len(cells) else None
-            column.append(seen.setdefault(cell, cell) if isinstance(cell, str) else cell)
-    frame = pd.DataFrame({name: columns[place] for name, place in places.items()}, index=numbers, dtype=object)
+        if len(cells) != len(header):
+            if not is_blank(cells[len(header) :]):
+                overlong.append(number)
+            cells = [*cells, *[None] * (len(header) - len(cells))]
+        picked += [cells[place] for place in places.values()]
+    table = np.array(picked, dtype=object).reshape(len(numbers), len(places))
+    frame = pd.DataFrame(table, index=np.array(numbers, dtype=np.int64), columns=list(places), dtype=object)
     problems = list(absent)
     # In a column of kinds of surgery, "total" is an ordinary value; a summary is rare, and ends the table.
     if 0 < len(summaries) <= 3 and summaries[-1] == numbers[-1]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from secure_fedcr.errors import DataError
 from secure_fedcr.plan import DAYS_IN, Plan, fold
-from secure_fedcr.reading.column import Column, Mask
+from secure_fedcr.reading.column import MISSING, Column, Mask
 from secure_fedcr.reading.dates import read_days
 from secure_fedcr.reading.formats import read_sheet
 from secure_fedcr.reading.layout import Layout, lay_out
@@ -71,6 +71,8 @@ def read_site(
     time, outcome, exposed, *covariates = (values[title][kept] for title in (layout.times[0], *layout.names.values()))
     rows = Rows(_ticks(time, plan), outcome.astype(np.uint8), exposed.astype(np.bool_), tuple(covariates))
     warnings = [*_doubt_unit(time, plan), *_doubt_flags(rows, plan), *_doubt_dropped(missing)]
+    if isinstance(source, pd.DataFrame):
+        warnings += _doubt_lost_codes(columns, layout)
     return SiteData(
         rows,
         int(incomplete.sum()),
@@ -133,7 +135,8 @@ def _within(column: Column, values: Floats, low: float, high: float) -> Floats:
     """A value within float error of an end of the range becomes that end, since the gate counts who is off it."""
     for end in (low, high):
         if slack := min(abs(end) * RELATIVE_ERROR, (high - low) * 1e-4):
-            values = np.where((values >= end - slack) & (values <= end + slack), end, values)
+            near = (values >= end - slack) & (values <= end + slack) & (values != end)
+            values = np.where(near, end, values) if near.any() else values
     column.report(
         (values < low) | (values > high),
         f"expected a number from {low:g} to {high:g}, the plan's range. Check its unit; if it stands for a missing "
@@ -143,7 +146,7 @@ def _within(column: Column, values: Floats, low: float, high: float) -> Floats:
 
 
 def _identifiers(column: Column) -> NDArray[np.object_]:
-    ids = pd.Series(column.spread(map(text_of, column.distinct), np.object_), dtype=object)
+    ids = pd.Series(column.spread(map(text_of, column.distinct), np.object_), dtype=object, copy=False)
     blank = (ids == "").to_numpy()
     column.report(blank, "the identifier is missing. Fill it in, or remove `id` from the mapping file.", show=False)
     column.report(
@@ -203,3 +206,14 @@ def _doubt_dropped(missing: Mapping[str, Mask]) -> Iterator[str]:
     for title, where in missing.items():
         if where.sum() > len(where) / 5:
             yield f"column {quote(title)} is missing in {where.sum():,} of {len(where):,} rows, which were dropped."
+
+
+def _doubt_lost_codes(columns: Mapping[str, Column], layout: Layout) -> Iterator[str]:
+    for planned, codes in layout.codes.items():
+        column = columns[layout.names[planned]]
+        lost = [code for code in codes if fold(code) in {*MISSING, "none"} and code not in column.distinct]
+        if lost and column.cells.hasnans:
+            yield (
+                f"column {quote(column.name)} has missing values and never the code {quoted(lost)}, which pandas reads "
+                "as missing. Read the data with keep_default_na=False, or pass the file's path."
+            )

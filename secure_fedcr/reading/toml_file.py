@@ -36,6 +36,7 @@ _SYNTAX_ADVICE = (
     (r"[\u2018-\u201f«»]", 'Replace the curly quotes with straight ones (").'),
     (r"[−–—]\s*\d", "Replace the dash with a plain minus sign (-)."),
     (r"=\s*\d+,\d", "Write numbers with a decimal point and no thousands mark, and put a list in square brackets."),
+    (r"^\s*```", "Delete the lines of backticks around the text."),
     (r"^\s*(;|//)", "Start a comment with #."),
     (r"^[^=]*:", "Write `key = value`, with an equals sign."),
     (r"^[^=\"'\[]*(\w \w|[^\x00-\x7f])[^=]*=", "Put a key that holds spaces or accents in double quotes."),
