@@ -1,7 +1,7 @@
 """The rules that judge what was opened. The auditor applies them to a log, and each site before it signs."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 
 from audit.policy import Policy
@@ -61,12 +61,12 @@ def _as_bits(groups: Iterable[Group]) -> dict[Group, int]:
     bits = dict.fromkeys(groups, 0)
     for group in groups:
         for row, after, until in group.spans:
-            bits[group] |= (2 ** edges[until] - 2 ** edges[after]) << (row * len(edges))
+            bits[group] |= ((1 << edges[until]) - (1 << edges[after])) << (row * len(edges))
     return bits
 
 
-def _holds_any(parts: list[int], whole: int) -> bool:
-    return any(whole & part == part for part in parts)
+def _holds_any(parts: Collection[int], whole: int) -> bool:
+    return whole in parts or any(whole & part == part for part in parts)
 
 
 def _spaces(study: Disclosure) -> Iterator[tuple[dict[int, Release], Callable[[int], bool]]]:
@@ -81,7 +81,7 @@ def _spaces(study: Disclosure) -> Iterator[tuple[dict[int, Release], Callable[[i
             passed[group.space].append(group)
     for space, groups in opened.items():
         bits = _as_bits([*groups, *passed[space]])
-        large = [bits[group] for group in passed[space]]
+        large = dict.fromkeys(bits[group] for group in passed[space])
         yield {bits[group]: release for group, release in groups.items()}, partial(_holds_any, large)
 
 

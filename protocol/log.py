@@ -68,7 +68,7 @@ def verify(log: Mapping[str, bytes]) -> tuple[Chain | None, list[Message], Proto
     chain, aborts = None, []
     try:
         chain = Chain(_load(log, PROPOSAL, None))
-        messages = {name: _load(log, name, chain) for name in log}
+        messages = {name: _load(log, name, chain) for name in sorted(log)}
         aborts = [message for message in messages.values() if message.header.kind is Kind.ABORT]
         while not chain.ended:
             last = message_name(chain.round, COORDINATOR)

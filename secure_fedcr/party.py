@@ -94,7 +94,7 @@ def answer(view: View, site: Site) -> bytes:
     if isinstance(view.request, TurnRequest) and isinstance(body, Share):
         own = view.describe_turn(view.request, view.me, np.frombuffer(body.values, "<i8"))
         disclosure = replace(disclosure, releases=disclosure.releases + own)
-    if site.policy:
+    if site.policy and view.kind is not Kind.CLOSE:  # the close opens nothing
         guard(disclosure, site.policy)
     return view.seal(view.kind, view.readers, body, secret=site.secret)
 

@@ -53,10 +53,10 @@ def test_run_is_close_to_r():
     both = pd.concat([beside(finished(name).result, reference(name)).assign(case=name) for name in NAMES])
     updated, between = both[both.basis == "updated"], both[both.basis == "interpolated"]
     se_error = (updated.se / updated.se_reference - 1).abs()
-    print(
-        f"\nupdated: {updated.gap.quantile([0.5, 0.9, 1]).round(3).tolist()}, se {se_error.quantile([0.5, 1]).round(3).tolist()}"
-    )
-    print(f"interpolated: {between.gap.quantile([0.5, 1]).round(3).tolist()}")
+    print("\nupdated", updated.gap.quantile([0.5, 0.9, 1]).round(3).tolist())
+    print("interpolated", between.gap.quantile([0.5, 0.9, 1]).round(3).tolist())
+    print("standard errors", se_error.quantile([0.5, 0.9, 1]).round(3).tolist())
+    print("worst updated", updated.groupby("case").gap.max().round(3).to_dict())
     assert updated.gap.median() <= 0.03 and updated.gap.quantile(0.9) <= 0.2 and updated.gap.max() <= 0.75
     assert updated[updated.case == "mgus"].gap.max() <= 0.15
     assert se_error.max() <= 0.15 and se_error.median() <= 0.02

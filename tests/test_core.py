@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import PchipInterpolator
 from scipy.optimize import minimize
 
 from secure_fedcr import pooled
@@ -146,6 +147,13 @@ def test_se_equals_a_jackknife_that_refits_the_propensity_model():
     found = row(pooled.analyse(plan, [rows]), "cif", "cause1", "difference", 20, "weighted")
     assert found.se == pytest.approx(jackknife, rel=0.03)
     assert found.se_known_weights > 1.1 * jackknife
+
+
+@given(st.sets(st.integers(0, 50), min_size=1, max_size=6), seeds)
+def test_monotone_cubic_equals_scipys(knots, seed):
+    knots, counts = sorted(knots), np.random.default_rng(seed).uniform(1, 90, len(knots))
+    expected = PchipInterpolator([-1, *knots], [0, *counts.cumsum()])(np.arange(knots[-1] + 1))
+    assert splines.monotone_cubic(knots, counts) == pytest.approx(expected)
 
 
 def test_spread_keeps_each_cells_total_and_mean_place():

@@ -111,7 +111,8 @@ def test_one_file_in_and_one_out_by_hand(network, tmp_path):
         if number == 0:
             assert [network.join(site, *["--mailbox", stick] * (site == "east"))[0] for site in SITES] == [0, 0, 0]
         network.step(*SITES)
-        assert len(answers := list(stick.glob("*site*"))) == (number < 5)
+        answers = list(stick.glob("*site*"))
+        assert len(answers) == (number < 5)
         for answer in answers:
             shutil.copy(answer, network.mailbox)
         network.step("hub")
@@ -246,7 +247,8 @@ def test_every_party_survives_a_fault_at_every_write(network, monkeypatch, fault
             assert len(sent) == len(set(sent))
             assert not list((network.study(party) / "log").glob(".*"))
             if not struck:
-                return at
+                break
+        return at
 
     writes = survive("east", lambda: network.join("east"))
     assert [network.join(site)[0] for site in SITES[1:]] == [0, 0]

@@ -246,7 +246,7 @@ def test_lone_patient_who_failed_the_gate_is_not_dated(monkeypatch, outcome, cen
             errors.append(abs(guess - day))
         return np.median(errors)
 
-    # A withheld cause's time moves the updates much less than a censoring time does: ordinary rounding hides most of it.
+    # A withheld cause's time moves the updates far less than a censoring time: ordinary rounding hides most of it.
     weaken = weakened.no_rounding if outcome else weakened.no_cover_for_minorities
     weak, real = on_both(monkeypatch, weaken, attempt, f"lone patient {label}: error in days")
     assert weak < 40

@@ -42,7 +42,7 @@ def _say_result(result: "Result") -> None:
 def demo(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="A new folder.  [default: demo-study]")] = None,
 ) -> None:
-    """Run a synthetic ten-site study, and leave its files as a template.
+    """Run a synthetic study, and leave its files as a template.
 
     Example: secure-fedcr demo --out my-demo
     """
@@ -90,7 +90,7 @@ def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None)
 
 
 def pooled(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None) -> None:
-    """Estimate the same things from all the rows, with no protection.
+    """Analyse all the rows together, with no protection.
 
     Example: secure-fedcr pooled plan.toml sites/*.csv --out pooled
     """
@@ -149,7 +149,7 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0)] = 0,
     jobs: Annotated[int | None, typer.Option(min=1, help="Processes.  [default: every core]")] = None,
 ) -> None:
-    """Reproduce the simulation study of Risk et al., for every method.
+    """Reproduce the paper's simulation study, for every method.
 
     Example: secure-fedcr simulate --repeats 20 --out quick-look
     """

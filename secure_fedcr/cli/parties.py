@@ -83,7 +83,7 @@ def keygen(
     ] = False,
     home: Home = HOME,
 ) -> None:
-    """Make your private key, and the public card to give to the coordinator.
+    """Make your private key and your public card.
 
     Example: secure-fedcr keygen "North Hospital"
     """
@@ -155,7 +155,7 @@ def join(
     study: Study = "",
     home: Home = HOME,
 ) -> None:
-    """As a site, read a proposal, check your file against it, and approve it.
+    """As a site, see a proposal, check your file, and approve.
 
     Example: secure-fedcr join patients.csv --mailbox /shared/study
     """
@@ -241,7 +241,7 @@ def release(
     study: Study = "",
     home: Home = HOME,
 ) -> None:
-    """In review mode, see the held message in plain words and let it go.
+    """In review mode, see the held message and let it go.
 
     Example: secure-fedcr release
     """
@@ -289,7 +289,7 @@ def abort(
 
 
 def site_audit(study: Study = "", home: Home = HOME) -> None:
-    """As a site, confirm from your rows what each of your messages held.
+    """As a site, confirm from your rows what you sent.
 
     Example: secure-fedcr site-audit
     """

@@ -18,13 +18,27 @@ def place_in_cell(knots: Sequence[int]) -> Floats:
     return place
 
 
+def monotone_cubic(knots: Sequence[int], counts: Floats) -> Floats:
+    """The PCHIP through the running total of positive counts, at every tick.
+
+    It equals scipy's, whose import would double the time of a site's step.
+    """
+    width, cell = np.diff([-1, *knots]), cell_of_tick(knots)
+    rate = counts / width
+    left, right = 2 * width[1:] + width[:-1], width[1:] + 2 * width[:-1]
+    slopes = np.concatenate([rate[:1], (left + right) / (left / rate[:-1] + right / rate[1:]), rate[-1:]])
+    for end, inner in ((0, 1), (-1, -2)) if len(knots) > 1 else ():
+        slopes[end] = max(rate[end] + (rate[end] - rate[inner]) * width[end] / (width[end] + width[inner]), 0)
+    t = place_in_cell(knots) + 0.5 + 0.5 / width[cell]
+    bend = width[cell] * t * (1 - t) * (slopes[cell] * (1 - t) - slopes[cell + 1] * t)
+    total: Floats = (counts.cumsum() - counts)[cell] + counts[cell] * t**2 * (3 - 2 * t) + bend
+    return total
+
+
 def spread(knots: Sequence[int], counts: Floats, mean_places: Floats) -> Floats:
     """Each tick's share of its cell: a monotone cubic through the counts, tilted to each cell's mean place."""
-    from scipy.interpolate import PchipInterpolator
-
     cell, place = cell_of_tick(knots), place_in_cell(knots)
-    spline = PchipInterpolator([-1, *knots], np.concatenate([[0], counts.cumsum()]))
-    shape = np.maximum(np.diff(spline(np.arange(-1, knots[-1] + 1))), 0) / counts[cell]
+    shape = np.maximum(np.diff(monotone_cubic(knots, counts), prepend=0), 0) / counts[cell]
     shape += 0.05 / np.bincount(cell)[cell]  # no tick is impossible
     tilt = np.zeros(len(knots))
     for half_width in 30 * 0.5 ** np.arange(40):  # bisection, of all cells at once

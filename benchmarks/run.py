@@ -1,0 +1,137 @@
+"""Time the product beside R's survival package and beside the floor, each as a whole process.
+
+Usage: python benchmarks/run.py [CASE...]      (it needs Linux, and Rscript with survival for the peer)
+"""
+
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from secure_fedcr import synthetic
+
+COMMAND = str(Path(sys.executable).with_name("secure-fedcr"))
+FLOOR = [sys.executable, "-c", "import sys, pandas; [pandas.read_csv(name) for name in sys.argv[1:]]"]
+PEER = ["Rscript", str(Path(__file__).with_name("peer.R"))]
+# A child's peak memory starts from its parent's, so each command is started by a small process of its own.
+METER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+done = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+sys.exit(done.returncode)
+"""
+
+
+def once(*command: object) -> tuple[float, float]:
+    """Seconds, and peak memory in MB."""
+    done = subprocess.run([sys.executable, "-c", METER, *map(str, command)], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    seconds, memory = map(float, done.stdout.split())
+    return seconds, memory
+
+
+def timed(*command: object, repeats: int = 3, clear: Path | None = None) -> tuple[float, float]:
+    runs = []
+    for _ in range(repeats):
+        if clear:
+            shutil.rmtree(clear, ignore_errors=True)
+        runs.append(once(*command))
+    return statistics.median(seconds for seconds, _ in runs), max(memory for _, memory in runs)
+
+
+def demo_shaped(folder: Path, patients: int, sites: int = 10) -> list[Path]:
+    shares = np.array(synthetic.SITE_SIZES if sites == 10 else [1] * sites)
+    rng, files = np.random.default_rng(0), [folder / f"site-{i:03}.csv" for i in range(sites)]
+    for path, size in zip(files, np.diff(shares.cumsum() * patients // shares.sum(), prepend=0), strict=True):
+        synthetic.patients(rng, size).to_csv(path, index=False)
+    (folder / "plan.toml").write_text(synthetic.PLAN)
+    return files
+
+
+def wide(folder: Path) -> list[Path]:
+    """100,000 patients with 50 covariates and 5 causes, followed for 20 years in days."""
+    rng, files = np.random.default_rng(0), [folder / f"site-{i:03}.csv" for i in range(10)]
+    for path in files:
+        numeric, flags = rng.normal(size=(25, 10_000)).round(3), (rng.random((25, 10_000)) < 0.3).astype(int)
+        score = 0.15 * numeric.sum(0) + 0.2 * (flags - 0.3).sum(0)
+        times = rng.exponential(25_000, (6, 10_000)) * np.exp(-0.3 * score)
+        columns = {"days": np.ceil(times.min(0)), "first_event": times.argmin(0)}
+        columns["exposed"] = (rng.random(10_000) < 1 / (1 + np.exp(-score))).astype(int)
+        pd.DataFrame(columns | {f"z{i}": z for i, z in enumerate([*numeric, *flags])}).to_csv(path, index=False)
+    plan = [
+        'name = "wide"\n[time]\ncolumn = "days"\nunit = "days"\nresolution = 1\nreport = [1826, 3652, 7305]',
+        '[outcome]\ncolumn = "first_event"\ncensored = [0]\n[outcome.causes]',
+        *(f"cause{j} = [{j}]" for j in range(1, 6)),
+        '[exposure]\ncolumn = "exposed"\nexposed = [1]\ncontrol = [0]\n[covariates]',
+        *(f"z{i} = {{ {'range = [-8, 8]' if i < 25 else 'levels = [0, 1]'} }}" for i in range(50)),
+    ]
+    (folder / "plan.toml").write_text("\n".join(plan))
+    return files
+
+
+def whole_run(folder: Path, files: list[Path], peer: bool = False, repeats: int = 3) -> str:
+    out = folder / "out"
+    seconds, memory = timed(COMMAND, "run", folder / "plan.toml", *files, "--out", out, repeats=repeats, clear=out)
+    sizes = {path.name: path.stat().st_size for path in (out / "log").iterdir()}
+    sent = Counter[str]()
+    for name, size in sizes.items():
+        sent[name[4:]] += size * ("site" in name)
+    text = (
+        f"{seconds:.2f} s, {memory:.0f} MB, {json.loads((out / 'result.json').read_text())['rounds']} rounds; a site "
+        f"sends {max(sent.values()) / 1e6:.2f} MB ({max(s for n, s in sizes.items() if 'site' in n) / 1e6:.2f} in one "
+        f"round) and receives {sum(sizes.values()) / 1e6:.1f} MB; floor {timed(*FLOOR, *files, repeats=repeats)[0]:.2f} s"
+    )
+    if peer and shutil.which("Rscript"):
+        peer_seconds, peer_memory = timed(*PEER, *files, repeats=repeats)
+        text += f"; R {peer_seconds:.2f} s, {peer_memory:.0f} MB; R over ours {peer_seconds / seconds:.2f}"
+    return text
+
+
+def site_steps(folder: Path) -> str:
+    """Every step of one site with 100,000 rows, each from a cold start."""
+    files, mailbox = demo_shaped(folder, 300_000, 3), ("--mailbox", folder / "mailbox")
+    homes = {name: ("--home", folder / name) for name in ("a", "b", "c", "hub", "irb")}
+    for name, home in homes.items():
+        once(COMMAND, "keygen", name, *home)
+    cards = [folder / name / "public.card" for name in homes]
+    once(COMMAND, "propose", folder / "plan.toml", *cards[:3], "--auditor", cards[4], *mailbox, *homes["hub"])
+    (state,) = folder.glob("hub/studies/*/state.json")
+    for name, path in zip("abc", files, strict=True):
+        once(COMMAND, "join", path, *mailbox, "--approve", json.loads(state.read_text())["fingerprint"], *homes[name])
+    steps, floors = [], []
+    while not list(folder.glob("a/studies/*/result.json")):
+        steps.append([once(COMMAND, "step", *homes[name])[0] for name in ("hub", "a", "b", "c")][1:])
+        floors.append(once(*FLOOR, files[0])[0])
+    floor, (*answers, last) = statistics.median(floors), map(statistics.median, steps)
+    return (
+        f"{', '.join(f'{s:.2f}' for s in answers)} s; floor {floor:.2f} s; slowest over floor {max(answers) / floor:.2f}; "
+        f"the last step, which also audits and draws the report, {last:.2f} s"
+    )
+
+
+CASES = {
+    "help": lambda _: f"{timed(COMMAND, '--help', repeats=9)[0]:.2f} s",
+    "10281": lambda folder: whole_run(folder, demo_shaped(folder, 10_281), peer=True, repeats=5),
+    "1e6": lambda folder: whole_run(folder, demo_shaped(folder, 10**6), peer=True),
+    "1e7": lambda folder: whole_run(folder, demo_shaped(folder, 10**7), repeats=1),
+    "step": site_steps,
+    "100-sites": lambda folder: whole_run(folder, demo_shaped(folder, 10_281, 100), repeats=1),
+    "wide": lambda folder: whole_run(folder, wide(folder), repeats=1),
+}
+
+if __name__ == "__main__":
+    print(f"{os.cpu_count()} cores, Python {sys.version.split()[0]}, {time.strftime('%Y-%m-%d')}")
+    for case in sys.argv[1:] or CASES:
+        with tempfile.TemporaryDirectory() as scratch:
+            print(f"{case}: {CASES[case](Path(scratch))}", flush=True)
