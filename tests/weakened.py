@@ -28,9 +28,7 @@ def updates_at_report_times(monkeypatch):
 
 def cells_without_the_gate(monkeypatch):
     honest = lattice.knots
-    monkeypatch.setattr(
-        lattice, "knots", lambda root, marks, _: honest(root, marks, lambda a, b: b - a > root.until // 12)
-    )
+    monkeypatch.setattr(lattice, "knots", lambda marks, end, _: honest(marks, end, lambda a, b: b - a > end // 12))
 
 
 def knots_off_the_lattice(monkeypatch):

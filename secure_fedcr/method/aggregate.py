@@ -15,9 +15,7 @@ from secure_fedcr.result import ARMS, Analyses, Result
 
 
 def aggregate(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
-    marks = plan.time.marks
-    spans = {node[:2] for node in lattice.tree(marks).walk()} | {(-1, mark) for mark in marks}
-    gate = yield from run_gate(plan, sorted(spans))
+    gate = yield from run_gate(plan, lattice.spans(plan.time.marks))
     layouts = lay_out(plan, gate)
     terms, notes = choose_terms(plan, gate)
     weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None

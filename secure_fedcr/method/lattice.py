@@ -39,17 +39,35 @@ def lattice(marks: Sequence[int]) -> frozenset[int]:
     return frozenset(node.until for node in tree(marks).walk())
 
 
-def knots(root: Node, marks: Sequence[int], passed: Callable[[int, int], bool]) -> tuple[int, ...]:
-    """The right edges of the cells that cover the ticks up to the last of `marks`; none if the whole has too few.
+def _ends(marks: Sequence[int]) -> list[Node]:
+    """The stretches from 0 to each report time or midpoint between two, and from there to the horizon."""
+    edges = sorted({*marks, *((a + b) // 2 for a, b in pairwise((-1, *marks)))} & lattice(marks))
+    return [Node(-1, edge) for edge in edges] + [Node(edge, marks[-1]) for edge in edges[:-1]]
 
-    The smallest passing nodes become cells. A gap joins a neighbour, with the edge on a report time where it can be.
+
+def spans(marks: Sequence[int]) -> list[tuple[int, int]]:
+    """What the gate tests for each outcome. No window slides, since such bits would pin down counts."""
+    return sorted({(node.after, node.until) for node in (*tree(marks).walk(), *_ends(marks))})
+
+
+def knots(marks: Sequence[int], horizon: int, passed: Callable[[int, int], bool]) -> tuple[int, ...]:
+    """The right edges of the cells that cover the ticks up to `horizon`; none if the whole has too few.
+
+    The smallest passing nodes become cells, and so do the gaps at either end if they pass. Any other gap joins a
+    neighbour, with the edge on a report time where it can be.
     """
 
-    def smallest(node: Node) -> list[Node]:
-        inner = [cell for half in node.halves for cell in smallest(half)]
-        return inner or ([node] if node.until <= marks[-1] and passed(node.after, node.until) else [])
+    def large(node: Node) -> bool:
+        return node.until <= horizon and passed(node.after, node.until)
 
-    if not passed(-1, marks[-1]):
+    def smallest(node: Node) -> list[Node]:
+        return [cell for half in node.halves for cell in smallest(half)] or [node] * large(node)
+
+    if not passed(-1, horizon):
         return ()
-    edges = [next((m for m in marks if a.until <= m <= b.after), a.until) for a, b in pairwise(smallest(root))]
-    return (*edges, marks[-1])
+    cells = smallest(tree(marks))
+    for end in sorted(filter(large, _ends(marks)), key=lambda node: node.until - node.after):
+        if all(end.until <= cell.after or cell.until <= end.after for cell in cells):
+            cells.append(end)
+    edges = [next((m for m in marks if a.until <= m <= b.after), a.until) for a, b in pairwise(sorted(cells))]
+    return (*edges, horizon)

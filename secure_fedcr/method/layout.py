@@ -62,13 +62,14 @@ def require_arms(plan: Plan, gate: Gate) -> None:
 def lay_out(plan: Plan, gate: Gate) -> list[Layout]:
     """The layout of each arm. An arm that reaches no report time has no marks."""
     require_arms(plan, gate)
-    root = lattice.tree(plan.time.marks)
 
     def of_arm(arm: int) -> Layout:
         marks = tuple(mark for mark in plan.time.marks if gate[groups.beyond(plan, arm, mark)])
 
         def knots(j: int) -> tuple[int, ...]:
-            return lattice.knots(root, marks, lambda *span: gate[groups.during(arm, [j], *span)]) if marks else ()
+            if not marks:
+                return ()
+            return lattice.knots(plan.time.marks, marks[-1], lambda *span: gate[groups.during(arm, [j], *span)])
 
         return Layout(arm, marks, tuple(knots(j) for j in range(len(plan.causes) + 1)))
 
