@@ -13,8 +13,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from secure_fedcr.report import page
-from secure_fedcr.report.tables import estimates_csv
 
 from protocol import ciphers
 from protocol.envelope import parse
@@ -22,6 +20,8 @@ from protocol.identity import load_identity
 from secure_fedcr import local
 from secure_fedcr.network.home import locked
 from secure_fedcr.party import propose
+from secure_fedcr.report import page
+from secure_fedcr.report.tables import estimates_csv
 from tests.network import SITES, Network
 from tests.studies import PLAN_TOML, cohort, deal, frame, make_plan, openings, rounds_named
 

@@ -52,7 +52,6 @@ def _station(home: Path, study: str) -> "Station":
 def _step(folder: Path, identity: "Identity", mailbox: str = "", interval: float | None = None) -> None:
     """Step once, or with an `interval` until the study ends."""
     from protocol.mailbox import MailboxError, open_mailbox
-
     from secure_fedcr.network.home import locked
     from secure_fedcr.network.station import Station
     from secure_fedcr.network.step import Stepper
@@ -274,10 +273,9 @@ def abort(
 
     Example: secure-fedcr abort --reason data-changed
     """
-    from protocol.mailbox import open_mailbox
-
     from protocol import post
     from protocol.bodies import Reason
+    from protocol.mailbox import open_mailbox
     from secure_fedcr.network.home import find_study, locked
 
     with locked(find_study(home, study)):

@@ -1,0 +1,161 @@
+"""The figures. Arms differ in colour, lightness and line, so they survive colour blindness and greyscale."""
+
+import io
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from secure_fedcr.errors import UsageError
+from secure_fedcr.report.words import main_analysis
+from secure_fedcr.result import AnalysisName, Curve, Result
+
+_LINES = {"exposed": ("#D55E00", "-"), "control": ("#00426B", "--"), "difference": ("#222222", "-")}
+_STYLE = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "0", "pdf.fonttype": 3, "text.usetex": False}
+MOST_RISK_COLUMNS = 6
+
+
+def _plain(text: str, width: int = 44, lines: int = 2) -> str:
+    """Users' text, wrapped, and never read as mathematics."""
+    return "\n".join(textwrap.wrap(text, width, max_lines=lines, placeholder="…")).replace("$", r"\$")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _curves(result: Result, cause: str | None, analysis: AnalysisName | None) -> dict[str, Curve]:
+    if cause is not None and cause not in result.plan.causes:
+        raise UsageError(f"The plan has no cause {cause!r}. Give one of {result.plan.causes}, or None for any event.")
+    wanted = (analysis or main_analysis(result), cause or "")
+    return {curve.arm: curve for curve in result.curves if (curve.analysis, curve.cause) == wanted}
+
+
+def _risk_times(result: Result) -> list[float]:
+    """0 and the report times, as far as their labels do not collide."""
+    times = [result.plan.time.report[-1]]
+    for time in reversed(result.plan.time.report):
+        times += [time] * (min(times[-1] - time, time) > times[0] / (MOST_RISK_COLUMNS + 2))
+    return [0, *reversed(times)]
+
+
+def _draw(ax: Axes, result: Result, cause: str | None, curves: list[Curve], label: str) -> None:
+    steps = result.method == "pooled"
+    for curve in curves:
+        values = 100 * np.array([curve.estimate, curve.lower, curve.upper])
+        if curve.quantity == "survival":  # drawn as the incidence of any event
+            values = (0 if curve.arm == "difference" else 100) - values
+        colour, line = _LINES[curve.arm]
+        ax.fill_between(
+            curve.time, values[1], values[2], color=colour, alpha=0.17, lw=0, step="post" if steps else None
+        )
+        ax.plot(curve.time, values[0], line, c=colour, label=curve.arm.title(), ds="steps-post" if steps else "default")
+    ax.set_title(_plain(cause or "Any event"), loc="left", fontsize="medium", fontweight="bold", y=1)
+    ax.set(xlabel=result.plan.time.unit.title(), ylabel=label, xlim=(0, result.plan.time.report[-1]))
+    ax.set_xticks(times := _risk_times(result), [f"{time:g}" for time in times])
+    ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+
+
+def plot_incidence(
+    result: Result, cause: str | None = None, *, analysis: AnalysisName | None = None, ax: Axes | None = None
+) -> Axes:
+    """A cause's cumulative incidence by arm, with 95% bands and numbers at risk. No `cause` means any event.
+
+    `analysis` is the weighted one by default, if there is one.
+    """
+    curves = _curves(result, cause, analysis)
+    if not (arms := [curves[arm] for arm in ("exposed", "control") if arm in curves]):
+        raise UsageError(f"This result has no such curve of {cause or 'any event'}. Its notes say what was withheld.")
+    _draw(ax := _axes(ax), result, cause, arms, "Cumulative incidence (%)")
+    ax.set_ylim(bottom=0)
+    ax.legend(loc="upper left", frameon=False, title=None if len(arms) == 2 else "The other arm is withheld")
+    for place, arm in enumerate(("exposed", "control")):
+        at_risk = {row.time: f"{row.patients:,}" for row in result.at_risk if row.arm == arm}
+        below = partial(ax.annotate, xycoords=("data", "axes fraction"), textcoords="offset points", fontsize="small")
+        below(arm.title(), (0, 0), (-22, -46 - 11 * place), ha="right", color=_LINES[arm][0], annotation_clip=False)
+        for time in _risk_times(result):
+            below(at_risk.get(time, "–"), (time, 0), (0, -46 - 11 * place), ha="center", annotation_clip=False)
+    below("At risk", (0, 0), (-22, -35), ha="right", annotation_clip=False)
+    return ax
+
+
+def plot_difference(
+    result: Result, cause: str | None = None, *, analysis: AnalysisName | None = None, ax: Axes | None = None
+) -> Axes:
+    """The difference in cumulative incidence over time, exposed minus control, with its 95% band."""
+    if not (curve := _curves(result, cause, analysis).get("difference")):
+        raise UsageError(
+            f"This result has no such difference in {cause or 'any event'}. Its notes say what was withheld."
+        )
+    _draw(ax := _axes(ax), result, cause, [curve], "Exposed − control (points)")
+    ax.axhline(0, color="grey", linewidth=0.8)
+    return ax
+
+
+def plot_balance(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Each covariate's standardised difference between the arms, before and after weighting."""
+    if not result.balance:
+        raise UsageError("This result has no covariates, so there is no balance to plot.")
+    ax = _axes(ax)
+    for analysis, marker, face, colour in (
+        ("unweighted", "o", "white", "#00426B"),
+        ("weighted", "D", "#D55E00", "#D55E00"),
+    ):
+        rows = [row for row in result.balance if row.analysis == analysis]
+        values = [row.standardised_difference for row in rows]
+        ax.plot(values, range(len(rows)), marker, color=colour, mfc=face, ms=5, label=analysis.title())
+    ax.axvspan(-0.1, 0.1, color="#eeeeee", zorder=0)
+    ax.axvline(0, color="grey", linewidth=0.8, zorder=1)
+    ax.set_yticks(
+        range(len(rows)), [_plain(": ".join(filter(None, (row.covariate, row.level))), 36, 1) for row in rows]
+    )
+    ax.set(xlabel="Standardised difference, exposed − control", ylim=(len(rows) - 0.4, -0.6))
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def _panels(draws: list[Callable[..., Axes]], size: tuple[float, float], margins: tuple[float, float]) -> Figure:
+    """Up to three panels a row. Sizes and the left and bottom margins are in inches: a fixed layout draws fastest."""
+    columns = 2 if len(draws) == 4 else min(len(draws), 3)
+    rows, (left, bottom) = -(-len(draws) // columns), margins
+    figure = Figure((size[0] * columns, size[1] * rows))
+    for i, draw in enumerate(draws):
+        x, y = i % columns + left / size[0], rows - 1 - i // columns + bottom / size[1]
+        width, height = 1 - (left + 0.25) / size[0], 1 - (bottom + 0.45) / size[1]
+        draw(ax=figure.add_axes((x / columns, y / rows, width / columns, height / rows)))
+    return figure
+
+
+def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
+    causes = [*result.plan.causes, None][: None if len(result.plan.causes) > 1 else 1]
+    present = {cause: _curves(result, cause, None) for cause in causes}
+    if shown := [partial(plot_incidence, result, cause) for cause in causes if present[cause]]:
+        yield "incidence", _panels(list(shown), (3.7, 3.7), (0.9, 0.95))
+    if shown := [partial(plot_difference, result, cause) for cause in causes if "difference" in present[cause]]:
+        yield "difference", _panels(list(shown), (3.7, 2.9), (0.9, 0.5))
+    if result.balance:
+        yield "balance", _panels([partial(plot_balance, result)], (7, 1.3 + 0.11 * len(result.balance)), (2.7, 0.5))
+
+
+def figure_files(result: Result) -> dict[str, bytes]:
+    saved = {}
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the SVG keeps such letters as text
+        for name, figure in _figures(result):
+            for ending in ("svg", "png", "pdf"):
+                options = {"pil_kwargs": {"compress_level": 2}} if ending == "png" else {}
+                figure.savefig(buffer := io.BytesIO(), format=ending, dpi=200, **options)  # type: ignore[arg-type]
+                saved[f"figures/{name}.{ending}"] = buffer.getvalue()
+    return saved

@@ -1,0 +1,40 @@
+"""report.html: one self-contained page with no scripts, in which users' text stays text."""
+
+import base64
+from pathlib import PurePath
+
+import jinja2
+
+from secure_fedcr.report import words
+from secure_fedcr.report.figures import figure_files
+from secure_fedcr.report.tables import curves_csv, estimates_csv
+from secure_fedcr.result import Estimate, Result
+
+
+def _tables(result: Result) -> dict[tuple[str, bool], list[dict[str, Estimate]]]:
+    """By (analysis, restricted means rather than probabilities): one row of arms for each cause and time."""
+    lines: dict[tuple[str, bool], dict[tuple[str, float], dict[str, Estimate]]] = {}
+    for row in result.estimates:
+        table = lines.setdefault((row.analysis, row.quantity in ("rmtl", "rmst")), {})
+        table.setdefault((row.cause, row.time), {})[row.arm] = row
+    return {key: list(table.values()) for key, table in lines.items()}
+
+
+def report_files(result: Result, verdict: str | None) -> dict[str, bytes]:
+    """The report, its tables and its figures, by path. A pooled result has no audit, so no verdict."""
+    figures = figure_files(result)
+    loader = jinja2.ChoiceLoader([jinja2.PackageLoader(name) for name in ("secure_fedcr.report", "audit")])
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    html = environment.get_template("report.html").render(
+        result=result,
+        plan=result.plan,
+        verdict=verdict,
+        words=words,
+        tables=_tables(result),
+        images={PurePath(name).stem: base64.b64encode(svg).decode() for name, svg in figures.items() if "svg" in name},
+    )
+    return figures | {
+        "report.html": html.encode(),
+        "estimates.csv": estimates_csv(result),
+        "curves.csv": curves_csv(result),
+    }

@@ -1,0 +1,106 @@
+"""The result in sentences, and numbers as a reader wants them."""
+
+import math
+from typing import NamedTuple
+
+from secure_fedcr.plan import DAYS_IN, Plan, Unit
+from secure_fedcr.result import AnalysisName, Estimate, Result
+
+PAPER = 'Risk et al., "Studying Competing Events with Federated Cumulative Incidence Curves"'
+_PROTOCOLS = {
+    "aggregate": "Sites shared no rows. They exchanged signed, encrypted and masked sums, and the estimates were obtained "
+    f"by one influence-function update of monotone splines, adapted from {PAPER}.",
+    "relay": "Sites shared no rows. Large sites updated monotone splines in turn by their patients' influence functions "
+    f"({PAPER}), and any small sites added one update under masks.",
+    "relay-as-published": f"Sites updated monotone splines in turn by their patients' influence functions ({PAPER}).",
+    "pooled": "All sites' rows were analysed together.",
+}
+
+
+class Scale(NamedTuple):
+    """A unit in which restricted means read well, and how many of it make one of the plan's."""
+
+    unit: Unit
+    factor: float
+
+
+def readable(plan: Plan) -> Scale:
+    own, days = DAYS_IN[plan.time.unit], plan.time.report[-1] * DAYS_IN[plan.time.unit]
+    steps: list[tuple[float, Unit]] = [(3600, "years"), (360, "months"), (5, "days"), (0.25, "hours")]
+    unit = next((unit for least, unit in steps if days >= least and DAYS_IN[unit] > own), plan.time.unit)
+    return Scale(unit, own / DAYS_IN[unit])
+
+
+def main_analysis(result: Result) -> AnalysisName:
+    return "weighted" if any(row.analysis == "weighted" for row in result.estimates) else "unweighted"
+
+
+def interval(row: Estimate, factor: float = 1) -> str:
+    """A value with its interval, to as many decimals as the interval's width makes worth reading."""
+    if row.estimate is None or row.lower is None or row.upper is None:
+        return "withheld"
+    width = (row.upper - row.lower) * factor
+    decimals = 2 if row.arm == "ratio" else min(max(1, math.ceil(-math.log10(width / 3))), 6) if width > 1e-9 else 1
+    value, lower, upper = (
+        f"{x * factor:z.{decimals}f}".replace("-", "−") for x in (row.estimate, row.lower, row.upper)
+    )
+    return f"{value} [{lower}, {upper}]"
+
+
+def p_value(row: Estimate) -> str:
+    return "" if row.p_value is None else "< 0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"
+
+
+def finding(result: Result) -> str:
+    """The first cause that both arms report, at the latest time that they do; failing that, what one arm reports."""
+    plan, analysis, (unit, factor) = result.plan, main_analysis(result), readable(result.plan)
+    rows = {
+        (row.cause, row.time, row.arm): row
+        for row in result.estimates
+        if (row.analysis, row.quantity) == (analysis, "rmtl") and row.basis != "withheld"
+    }
+    wanted = (
+        (cause, time, arm)
+        for arm in ("difference", "exposed", "control")
+        for cause in plan.causes
+        for time in reversed(plan.time.report)
+    )
+    if not (key := next((key for key in wanted if key in rows), None)):
+        return "No arm is followed as far as the first report time, so there is no estimate."
+    cause, time, arm = key
+    span = f"In the first {time * factor:.3g} {unit}"
+    if arm != "difference":
+        return (
+            f"{span}, {arm} patients lost {interval(rows[key], factor)} {unit} to {cause}. The other arm is withheld."
+        )
+    exposed, control = (interval(rows[cause, time, own], factor) for own in ("exposed", "control"))
+    p = p_value(rows[key])
+    return (
+        f"{span}, exposed patients lost {exposed} {unit} to {cause}, against {control} among controls: a difference of "
+        f"{interval(rows[key], factor)} ({'weighted, ' if result.balance else 'unadjusted, '}95% intervals"
+        f"{p and '; p ' + ('' if '<' in p else '= ') + p})."
+    )
+
+
+def methods(result: Result) -> str:
+    """A paragraph for a paper's methods section."""
+    plan, adjusted = result.plan, ", ".join(dict.fromkeys(row.covariate for row in result.balance))
+    sentences = [
+        f"We estimated the cumulative incidence of each event type ({', '.join(plan.causes)}) in each arm by the "
+        f"Aalen-Johansen estimator, and restricted mean time lost (RMTL) as the area under it up to "
+        f"{plan.time.report[-1]:g} {plan.time.unit}, across {result.sites} sites.",
+        f"We adjusted for {adjusted} by stabilised inverse propensity weights from a logistic model, capped at "
+        f"{plan.analysis.max_weight:g}."
+        if adjusted
+        else "The analysis was not adjusted for covariates.",
+        "Standard errors come from the influence function"
+        + (", allowing for the fitted weights." if adjusted else "."),
+        "Intervals are 95%, on the logit scale for an arm and the log scale for a ratio.",
+        _PROTOCOLS[result.method],
+    ]
+    if result.method in ("aggregate", "relay"):
+        sentences.append(
+            f"Every opened sum covered at least {plan.privacy.cap} patients, even with the patients of any "
+            f"{plan.privacy.colluding_sites} of the sites removed. Results that would have needed smaller groups were withheld."
+        )
+    return " ".join([*sentences, "The software was secure-fedcr."])
