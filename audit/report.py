@@ -29,7 +29,7 @@ HOLDS = {
 }
 SUMMARY = {
     Verdict.PASS: "No patient's exact time and no count below {k} left any site. Every message was signed and "
-    "encrypted, and only rounded totals over all {sites} sites were opened.",
+    "encrypted, and only totals over all {sites} sites were opened.",
     Verdict.REVIEW: "No rule failed, but some sites showed numbers of their own to others. A person must decide "
     "whether that is acceptable: see the findings marked review.",
     Verdict.NOT_CHECKABLE: "No fault was found, but this is not a pass: some rules can be checked only with the "
@@ -140,7 +140,7 @@ def _curves(evidence: Evidence, study: Disclosure) -> list[CurveAccount]:
             patients=study.patients.get(arm),
             knots=tuple(tick * evidence.resolution for tick in sorted(ticks & study.lattice)),
         )
-        for (arm, curve), ticks in judge.time_points(study).items()
+        for (arm, curve), ticks in sorted(judge.time_points(study).items())
     ]
 
 
@@ -167,7 +167,7 @@ def _evidence_of_disclosure(evidence: Evidence, study: Disclosure, policy: Polic
         + (
             f", and with {' and '.join(evidence.compared)}."
             if evidence.compared
-            else ". No result files lay beside the log."
+            else ". No published file was compared."
         ),
     }
 

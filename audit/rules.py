@@ -56,7 +56,7 @@ RULES = {
     "R8": Rule("Subtracting one opened sum from another leaves no small group.", _DISCLOSED),
     "R9": Rule("Each curve has far fewer opened time points than patients.", _DISCLOSED),
     "R10": Rule(
-        "Sums are opened only roughly, and more roughly still where a few patients could stand out.", _DISCLOSED
+        "Sums other than counts are opened only roughly, and more so where a few patients could stand out.", _DISCLOSED
     ),
     "R11": Rule(
         "Nobody saw one site's own numbers.",

@@ -83,6 +83,7 @@ def wide(folder: Path) -> list[Path]:
 def whole_run(folder: Path, files: list[Path], peer: bool = False, repeats: int = 3) -> str:
     out = folder / "out"
     seconds, memory = timed(COMMAND, "run", folder / "plan.toml", *files, "--out", out, repeats=repeats, clear=out)
+    floor = timed(*FLOOR, *files, repeats=repeats)[0]
     sizes = {path.name: path.stat().st_size for path in (out / "log").iterdir()}
     sent = Counter[str]()
     for name, size in sizes.items():
@@ -90,7 +91,7 @@ def whole_run(folder: Path, files: list[Path], peer: bool = False, repeats: int 
     text = (
         f"{seconds:.2f} s, {memory:.0f} MB, {json.loads((out / 'result.json').read_text())['rounds']} rounds; a site "
         f"sends {max(sent.values()) / 1e6:.2f} MB ({max(s for n, s in sizes.items() if 'site' in n) / 1e6:.2f} in one "
-        f"round) and receives {sum(sizes.values()) / 1e6:.1f} MB; floor {timed(*FLOOR, *files, repeats=repeats)[0]:.2f} s"
+        f"round) and receives {sum(sizes.values()) / 1e6:.1f} MB; floor {floor:.2f} s"
     )
     if peer and shutil.which("Rscript"):
         peer_seconds, peer_memory = timed(*PEER, *files, repeats=repeats)
@@ -115,8 +116,8 @@ def site_steps(folder: Path) -> str:
         floors.append(once(*FLOOR, files[0])[0])
     floor, (*answers, last) = statistics.median(floors), map(statistics.median, steps)
     return (
-        f"{', '.join(f'{s:.2f}' for s in answers)} s; floor {floor:.2f} s; slowest over floor {max(answers) / floor:.2f}; "
-        f"the last step, which also audits and draws the report, {last:.2f} s"
+        f"{', '.join(f'{s:.2f}' for s in answers)} s; floor {floor:.2f} s; slowest over floor "
+        f"{max(answers) / floor:.2f}; the last step, which also audits and draws the report, {last:.2f} s"
     )
 
 

@@ -37,5 +37,5 @@ def result_files(result: Result, report: AuditReport | None) -> dict[str, bytes]
     """Everything that is published, result.json last."""
     from secure_fedcr.report.page import report_files
 
-    pages = report_files(result, report and report.verdict.value) | (audit_files(report) if report else {})
+    pages = report_files(result, report.verdict.value if report else None) | (audit_files(report) if report else {})
     return pages | {"result.json": result.model_dump_json().encode() + b"\n"}

@@ -51,10 +51,10 @@ def patients(rng: np.random.Generator, size: int) -> pd.DataFrame:
     female = rng.random(size) < 0.4
     comorbidity = np.searchsorted([-0.85, -0.1], rng.normal(0.02 * (age - 64), 1))
     exposed = rng.random(size) < probability(-2.93 + 0.55 * female + 0.25 * comorbidity + 0.008 * (age - 64))
-    event = 0.00125 * np.exp(
+    event = 0.00078 * np.exp(
         0.5 * exposed + 0.45 * (drug == 2) + 0.2 * female - 0.12 * comorbidity - 0.006 * (age - 64)
     )
-    death = 0.00037 * np.exp(0.3 * comorbidity + 0.015 * (age - 64))
+    death = 0.00042 * np.exp(0.3 * comorbidity + 0.015 * (age - 64))
     times = np.array([rng.uniform(1, 1500, size), rng.weibull(0.75, size) / event / 0.75, rng.exponential(1 / death)])
     return pd.DataFrame(
         {

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from secure_fedcr import cli
 
-# pytest_plugins = ["tests.browser", "tests.servers"]
+pytest_plugins = ["tests.browser", "tests.servers"]
 
 _common = {"deadline": None, "derandomize": True, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=12, **_common)

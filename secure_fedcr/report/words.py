@@ -1,6 +1,7 @@
 """The result in sentences, and numbers as a reader wants them."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from secure_fedcr.plan import DAYS_IN, Plan, Unit
@@ -8,10 +9,10 @@ from secure_fedcr.result import AnalysisName, Estimate, Result
 
 PAPER = 'Risk et al., "Studying Competing Events with Federated Cumulative Incidence Curves"'
 _PROTOCOLS = {
-    "aggregate": "Sites shared no rows. They exchanged signed, encrypted and masked sums, and the estimates were obtained "
-    f"by one influence-function update of monotone splines, adapted from {PAPER}.",
-    "relay": "Sites shared no rows. Large sites updated monotone splines in turn by their patients' influence functions "
-    f"({PAPER}), and any small sites added one update under masks.",
+    "aggregate": "Sites shared no rows. They exchanged signed, encrypted and masked sums, and the estimates "
+    f"were obtained by one influence-function update of monotone splines, adapted from {PAPER}.",
+    "relay": "Sites shared no rows. Large sites updated monotone splines in turn by their patients' influence "
+    f"functions ({PAPER}), and any small sites added one update under masks.",
     "relay-as-published": f"Sites updated monotone splines in turn by their patients' influence functions ({PAPER}).",
     "pooled": "All sites' rows were analysed together.",
 }
@@ -35,15 +36,14 @@ def main_analysis(result: Result) -> AnalysisName:
     return "weighted" if any(row.analysis == "weighted" for row in result.estimates) else "unweighted"
 
 
-def interval(row: Estimate, factor: float = 1) -> str:
-    """A value with its interval, to as many decimals as the interval's width makes worth reading."""
+def interval(row: Estimate, factor: float = 1, beside: Iterable[Estimate] = ()) -> str:
+    """A value with its interval, to as many decimals as the widest standard error `beside` it makes worth reading."""
     if row.estimate is None or row.lower is None or row.upper is None:
         return "withheld"
-    width = (row.upper - row.lower) * factor
-    decimals = 2 if row.arm == "ratio" else min(max(1, math.ceil(-math.log10(width / 3))), 6) if width > 1e-9 else 1
-    value, lower, upper = (
-        f"{x * factor:z.{decimals}f}".replace("-", "−") for x in (row.estimate, row.lower, row.upper)
-    )
+    error = max(each.se or 0 for each in (row, *beside) if each is row or each.arm != "ratio") * factor
+    decimals = min(max(1, math.ceil(-math.log10(error * 0.6))), 6) if error > 1e-9 else 1
+    form = f"z.{2 if row.arm == 'ratio' else decimals}f"
+    value, lower, upper = (f"{x * factor:{form}}".replace("-", "−") for x in (row.estimate, row.lower, row.upper))
     return f"{value} [{lower}, {upper}]"
 
 
@@ -73,7 +73,7 @@ def finding(result: Result) -> str:
         return (
             f"{span}, {arm} patients lost {interval(rows[key], factor)} {unit} to {cause}. The other arm is withheld."
         )
-    exposed, control = (interval(rows[cause, time, own], factor) for own in ("exposed", "control"))
+    exposed, control = (interval(rows[cause, time, own], factor, [rows[key]]) for own in ("exposed", "control"))
     p = p_value(rows[key])
     return (
         f"{span}, exposed patients lost {exposed} {unit} to {cause}, against {control} among controls: a difference of "
@@ -101,6 +101,6 @@ def methods(result: Result) -> str:
     if result.method in ("aggregate", "relay"):
         sentences.append(
             f"Every opened sum covered at least {plan.privacy.cap} patients, even with the patients of any "
-            f"{plan.privacy.colluding_sites} of the sites removed. Results that would have needed smaller groups were withheld."
+            f"{plan.privacy.colluding_sites} of the sites removed. Anything smaller was withheld."
         )
     return " ".join([*sentences, "The software was secure-fedcr."])

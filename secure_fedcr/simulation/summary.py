@@ -41,6 +41,7 @@ def _performance(rows: pd.DataFrame) -> dict[str, float]:
         "efficiency": efficiency,
         "efficiency_mc": _mean("", (pooled - efficiency * own) / own.mean())["_mc"],
         **_mean("rejected", rows.estimate.abs() > Z * rows.se),
+        "rejected_by_pooled": (rows.estimate_pooled.abs() > Z * rows.se_pooled).mean(),  # in the same repeats
         **_mean("rejected_known_weights", rows.estimate.abs() > Z * rows.se_known_weights),
     }
 
