@@ -19,6 +19,7 @@ from secure_fedcr.local import LocalStudy
 from secure_fedcr.plan import Plan
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.reading.plan_file import load_plan
+from secure_fedcr.report.background import Figures, Painter, in_this_process
 from secure_fedcr.result import Result
 from secure_fedcr.rows import Rows
 
@@ -70,19 +71,25 @@ class Finished:
     report: AuditReport
     log: Mapping[str, bytes]
     auditor: Identity
+    figures: Figures
 
     def files(self) -> dict[str, bytes]:
         log = {f"log/{name}": raw for name, raw in self.log.items()}
         key = {"auditor.key": key_file(self.auditor).model_dump_json(indent=1).encode()}
-        return output.result_files(self.result, self.report) | log | key
+        return output.result_files(self.result, self.report, self.figures) | log | key
 
 
-def play(plan: Plan, sites: Mapping[str, Rows], progress: Callable[[str], None] = lambda _: None) -> Finished:
-    study = LocalStudy(plan, sites)
-    result = study.play(progress)
+def play(
+    plan: Plan,
+    sites: Mapping[str, Rows],
+    progress: Callable[[str], None] = lambda _: None,
+    paint: Painter = in_this_process,
+) -> Finished:
+    study, figures = LocalStudy(plan, sites), list[Figures]()
+    result = study.play(progress, lambda early: figures.append(paint(early)))
     progress("audit")
     report = replay.audit(study.log, study.auditor, study.policy, result.fingerprint)
-    return Finished(result, report, study.log, study.auditor)
+    return Finished(result, report, study.log, study.auditor, figures[0])
 
 
 def _prepare(plan: Plan | str | Path, sites: Sites, out: str | Path | None) -> tuple[Plan, dict[str, Rows]]:

@@ -61,18 +61,23 @@ class LocalStudy:
     def answers(self) -> list[bytes]:
         return [party.answer(view, site) for view, site in self.sites if view.me in view.speakers]
 
-    def play_round(self) -> None:
+    def play_round(self, on_result: Callable[[Result], None] = lambda _: None) -> None:
         answers = self.answers()
         shares = [parse(raw) for raw in answers]
         bundle = self.coordinator.conclude(shares)
+        if isinstance(self.coordinator.outcome, Result) and not self.coordinator.chain.ended:
+            on_result(self.coordinator.outcome)
         self.log |= {message.header.name: message.raw for message in (*shares, bundle)}
         for view, _ in self.sites:
             view.accept([parse(raw) for raw in answers], parse(bundle.raw))
 
-    def play(self, progress: Callable[[str], None] = lambda _: None) -> Result:
+    def play(
+        self, progress: Callable[[str], None] = lambda _: None, on_result: Callable[[Result], None] = lambda _: None
+    ) -> Result:
+        """`on_result` hears the result as soon as the coordinator has it, before the sites have checked it."""
         while not self.coordinator.chain.ended:
             progress(f"round {self.coordinator.chain.round}: {self.coordinator.round_name}")
-            self.play_round()
+            self.play_round(on_result)
         if isinstance(self.coordinator.outcome, StudyStopped):
             raise self.coordinator.outcome
         assert self.coordinator.outcome

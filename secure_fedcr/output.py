@@ -8,6 +8,7 @@ from pathlib import Path
 from audit.page import audit_files
 from audit.report import AuditReport
 from secure_fedcr.errors import UsageError
+from secure_fedcr.report.background import Figures, in_this_process
 from secure_fedcr.result import Result
 
 
@@ -33,9 +34,10 @@ def write_folder(folder: Path, contents: Mapping[str, bytes]) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def result_files(result: Result, report: AuditReport | None) -> dict[str, bytes]:
+def result_files(result: Result, report: AuditReport | None, figures: Figures | None = None) -> dict[str, bytes]:
     """Everything that is published, result.json last."""
     from secure_fedcr.report.page import report_files
 
-    pages = report_files(result, report.verdict.value if report else None) | (audit_files(report) if report else {})
-    return pages | {"result.json": result.model_dump_json().encode() + b"\n"}
+    audit, verdict = (audit_files(report), report.verdict.value) if report else ({}, None)
+    pages = report_files(result, verdict, (figures or in_this_process(result))())
+    return pages | audit | {"result.json": result.model_dump_json().encode() + b"\n"}

@@ -20,7 +20,7 @@ from protocol.identity import load_identity
 from secure_fedcr import local
 from secure_fedcr.network.home import locked
 from secure_fedcr.party import propose
-from secure_fedcr.report import page
+from secure_fedcr.report import figures
 from secure_fedcr.report.tables import estimates_csv
 from tests.network import SITES, Network
 from tests.studies import PLAN_TOML, cohort, deal, frame, make_plan, openings, rounds_named
@@ -31,7 +31,7 @@ ROWS = deal(cohort(0, 900), (1, 1, 1))
 
 @pytest.fixture
 def network(tmp_path, command, monkeypatch):
-    monkeypatch.setattr(page, "report_files", lambda result, _: {"estimates.csv": estimates_csv(result)})  # no figures
+    monkeypatch.setattr(figures, "figure_files", lambda _: {})
     return Network(tmp_path, command)
 
 

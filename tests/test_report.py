@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from secure_fedcr import UsageError, local, plot_balance, plot_difference, plot_incidence, pooled
 from secure_fedcr.plan import Plan
 from secure_fedcr.report import words
+from secure_fedcr.report.figures import figure_files
 from secure_fedcr.report.page import report_files
 from secure_fedcr.report.tables import curves_csv, estimates_csv
 from tests.studies import NUMERIC, cohort, deal, make_plan, make_rows, row
@@ -47,7 +48,7 @@ def test_csv_keeps_text_as_text_and_numbers_as_numbers():
 
 @pytest.mark.filterwarnings("error")
 def test_report_in_a_browser(page, tmp_path):
-    files = report_files(result(), "pass")
+    files = report_files(result(), "pass", figure_files(result()))
     assert {name for name in files if "/" in name} == {
         f"figures/{name}.{ending}"
         for name in ("incidence", "difference", "balance")
@@ -81,4 +82,4 @@ def test_plots_draw_the_results_numbers_onto_given_axes():
 def test_composite_curve_is_one_less_survival():
     own = pooled.analyse(make_plan([4]), [make_rows([1, 2, 3, 5], [1, 2, 1, 0])])
     assert plot_incidence(own, ax=Figure().subplots()).lines[0].get_ydata() == pytest.approx([0, 25, 50, 75, 75])
-    assert b"The other arm is withheld" in report_files(own, None)["report.html"]
+    assert b"The other arm is withheld" in report_files(own, None, {})["report.html"]

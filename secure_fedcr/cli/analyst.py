@@ -76,13 +76,16 @@ def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None)
 
     Example: secure-fedcr run plan.toml sites/*.csv --out results
     """
-    from secure_fedcr import api, output
+    from secure_fedcr.report.background import second_process
 
-    study, sites = _read(plan, files, mapping, out)
-    with progress() as show:
-        finished = api.play(study, sites, show)
-        show("report")
-        output.write_folder(out, finished.files())
+    with second_process() as paint:
+        from secure_fedcr import api, output
+
+        study, sites = _read(plan, files, mapping, out)
+        with progress() as show:
+            finished = api.play(study, sites, show, paint)
+            show("report")
+            output.write_folder(out, finished.files())
     _say_result(finished.result)
     say_verdict(finished.report)
     say(f"Open {out / 'report.html'} and {out / 'audit.html'}. The numbers are in {out / 'estimates.csv'}.")

@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
+from cryptography.exceptions import InvalidTag
+
 from protocol import ciphers, envelope, files
 from protocol import log as logs
 from protocol.bodies import Reason
 from protocol.envelope import Message, message_name
 from protocol.identity import Identity
 from secure_fedcr import party
-from secure_fedcr.errors import DataError, UsageError
+from secure_fedcr.errors import UsageError
 from secure_fedcr.network import home
+from secure_fedcr.network.pinned import pinned_rows
 from secure_fedcr.result import Result
 from secure_fedcr.view import View
 
@@ -25,21 +28,14 @@ class Station:
 
     @cached_property
     def site(self) -> party.Site:
-        """The site's rows, read again and held against those that it joined with."""
-        from secure_fedcr.reading.site_file import read_site
-
         if not (approval := self.state.site):
             raise UsageError("This is the coordinator's home, which has no rows. Give a site's --home.")
-        rows = read_site(approval.data, self.view.plan, approval.mapping).rows
-        if rows.digest() != approval.rows:
-            raise DataError(
-                f"{approval.data} has changed since this site joined, so nothing was answered from it. Put the "
-                "earlier file back, or end the study with `secure-fedcr abort --reason data-changed`."
-            )
-        secret = ciphers.unwrap(
-            approval.secret, self.view.identity.reading_key, f"study secret/{self.state.fingerprint}"
-        )
-        return party.Site(rows, approval.policy, secret)
+        key, purpose = self.view.identity.reading_key, f"study secret/{self.state.fingerprint}"
+        try:
+            secret = ciphers.unwrap(approval.secret, key, purpose)
+        except InvalidTag:
+            raise UsageError(f"{self.folder / home.STATE} is damaged. Restore it, or abort the study.") from None
+        return party.Site(pinned_rows(self.folder, approval, self.view.plan, secret), approval.policy, secret)
 
     def stored(self, where: str, name: str) -> Message | None:
         path = self.folder / where / name

@@ -38,13 +38,16 @@ def parse_number(text: str, mark: str) -> float:
 
 def decimal_marks(values: Iterable[Any]) -> set[str]:
     """The marks that some value proves to be decimal: 1,5 proves the comma, and 1,500 proves nothing."""
-    marks = set()
-    for value in values:
-        if isinstance(value, str) and ("." in value or "," in value):
-            fits = [mark for mark, number in _NUMBER.items() if number.fullmatch(value.strip())]
-            if len(fits) == 1:
-                marks.update(fits)
-    return marks
+    texts = [value.strip() for value in values if isinstance(value, str)]
+    return {
+        mark
+        for mark, other in (".,", ",.")
+        if any(
+            _NUMBER[mark].fullmatch(text) and not _NUMBER[other].fullmatch(text)
+            for text in texts
+            if mark in text or text.count(other) > 1
+        )
+    }
 
 
 def _is_typed(column: Column) -> bool:
@@ -88,7 +91,7 @@ def _from_text(
     readings = [np.array([_number(value, mark, days_in_unit) for value in column.distinct]) for mark in marks or ".,"]
     low, high = np.fmin(readings[0], readings[-1]), np.fmax(readings[0], readings[-1])
     missing = column.spread(
-        (bool(np.isnan(x)) and column.is_missing(v) for x, v in zip(low, column.distinct, strict=True)), np.bool_
+        (math.isnan(x) and column.is_missing(v) for x, v in zip(low, column.distinct, strict=True)), np.bool_
     )
     column.report(
         column.spread(low < high, np.bool_),
@@ -104,17 +107,21 @@ def _from_text(
 
 
 def _number(value: Any, mark: str, days_in_unit: float | None) -> float:
-    if isinstance(value, int | float | Decimal | np.number | np.bool_) and not isinstance(value, np.timedelta64):
-        return float(value)
-    if days_in_unit and isinstance(value, timedelta | np.timedelta64):
-        return pd.Timedelta(value).total_seconds() / 86400 / days_in_unit
-    if not isinstance(value, str):
-        return math.nan
-    if not math.isnan(number := parse_number(value, mark)):
-        return number
+    if isinstance(value, str):
+        if value.isascii() and value.replace(mark, "", 1).isdigit():  # most are, and this is quick
+            return float(value.replace(",", "."))
+        number = parse_number(value, mark)
+        return _worded(value.strip().lower(), days_in_unit) if math.isnan(number) else number
+    if isinstance(value, timedelta | np.timedelta64):
+        return pd.Timedelta(value).total_seconds() / 86400 / days_in_unit if days_in_unit else math.nan
+    return float(value) if isinstance(value, int | float | Decimal | np.number | np.bool_) else math.nan
+
+
+def _worded(text: str, days_in_unit: float | None) -> float:
+    """A flag such as "true" or, in a column of durations, a time such as "12 days"."""
     if not days_in_unit:
-        return _FLAGS.get(value.strip().lower(), math.nan)
-    if parts := _DAYS.fullmatch(value.strip()):
+        return _FLAGS.get(text, math.nan)
+    if parts := _DAYS.fullmatch(text):
         days, hours, minutes, seconds = map(float, parts.groups("0"))
         return (days + hours / 24 + minutes / 1440 + seconds / 86400) / days_in_unit
     return math.nan

@@ -3,7 +3,7 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import matplotlib
@@ -149,13 +149,17 @@ def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
         yield "balance", _panels([partial(plot_balance, result)], (7, 1.3 + 0.11 * len(result.balance)), (2.7, 0.5))
 
 
-def figure_files(result: Result) -> dict[str, bytes]:
+def save(figures: Iterable[tuple[str, Figure]]) -> dict[str, bytes]:
     saved = {}
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the SVG keeps such letters as text
-        for name, figure in _figures(result):
+        for name, figure in figures:
             for ending in ("svg", "png", "pdf"):
                 options = {"pil_kwargs": {"compress_level": 2}} if ending == "png" else {}
                 figure.savefig(buffer := io.BytesIO(), format=ending, dpi=200, **options)  # type: ignore[arg-type]
                 saved[f"figures/{name}.{ending}"] = buffer.getvalue()
     return saved
+
+
+def figure_files(result: Result) -> dict[str, bytes]:
+    return save(_figures(result))  # a generator, so the figures are made under the style too

@@ -6,7 +6,6 @@ from pathlib import PurePath
 import jinja2
 
 from secure_fedcr.report import words
-from secure_fedcr.report.figures import figure_files
 from secure_fedcr.report.tables import curves_csv, estimates_csv
 from secure_fedcr.result import Estimate, Result
 
@@ -20,9 +19,8 @@ def _tables(result: Result) -> dict[tuple[str, bool], list[dict[str, Estimate]]]
     return {key: list(table.values()) for key, table in lines.items()}
 
 
-def report_files(result: Result, verdict: str | None) -> dict[str, bytes]:
+def report_files(result: Result, verdict: str | None, figures: dict[str, bytes]) -> dict[str, bytes]:
     """The report, its tables and its figures, by path. A pooled result has no audit, so no verdict."""
-    figures = figure_files(result)
     loader = jinja2.ChoiceLoader([jinja2.PackageLoader(name) for name in ("secure_fedcr.report", "audit")])
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     html = environment.get_template("report.html").render(

@@ -1,0 +1,39 @@
+"""The rows that a site joined with. It answers from no others."""
+
+import io
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from cryptography.exceptions import InvalidTag
+
+from protocol import ciphers, files
+from protocol.record import digest
+from secure_fedcr.errors import DataError
+from secure_fedcr.network.home import Approval
+from secure_fedcr.plan import Plan
+from secure_fedcr.rows import Rows
+
+
+def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> Rows:
+    """Parsing the file is most of a step's time, so the rows are cached under a key that depends on its bytes."""
+    remedy = "Put the earlier file back, or end the study with `secure-fedcr abort --reason data-changed`."
+    if not Path(approval.data).is_file():
+        raise DataError(f"{approval.data} is gone, so nothing was answered. {remedy}")
+    cache, key = folder / "rows.cache", ciphers.derive(secret, f"rows/{digest(Path(approval.data).read_bytes())}")
+    with suppress(FileNotFoundError, InvalidTag):
+        tick, outcome, exposed, *covariates = np.load(
+            io.BytesIO(ciphers.decrypt(key, cache.read_bytes(), "rows"))
+        ).values()
+        return Rows(tick, outcome, exposed, tuple(covariates))
+
+    from secure_fedcr.reading.site_file import read_site
+
+    rows = read_site(approval.data, plan, approval.mapping).rows
+    if rows.digest() != approval.rows:
+        raise DataError(
+            f"{approval.data} has changed since this site joined, so nothing was answered from it. {remedy}"
+        )
+    np.savez(packed := io.BytesIO(), rows.tick, rows.outcome, rows.exposed, *rows.covariates)
+    files.write_durably(cache, ciphers.encrypt(key, packed.getvalue(), "rows"), private=True)
+    return rows
