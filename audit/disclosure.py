@@ -87,6 +87,8 @@ def _spaces(study: Disclosure) -> Iterator[tuple[dict[int, Release], Callable[[i
 
 def group_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
     """R7"""
+    for release in study.contradicted:
+        yield _fault(release, "was smaller than the gate had said, so a site lied at the gate")
     for release in study.releases:
         if release.site is None and not release.groups:
             yield _fault(release, "does not say which patients it covers")

@@ -74,4 +74,5 @@ class Disclosure:
     lattice: frozenset[int]
     gate: dict[Group, bool] = field(default_factory=dict)
     releases: list[Release] = field(default_factory=list)
+    contradicted: list[Release] = field(default_factory=list)  # counts that came out smaller than the gate had said
     patients: dict[str, int] = field(default_factory=dict)  # by arm, once opened

@@ -17,6 +17,7 @@ from protocol.errors import Check, ProtocolError, UsageError
 from protocol.identity import Card, Identity
 from protocol.record import Record, digest
 from secure_fedcr.errors import PlanError
+from secure_fedcr.method.choose import steps_of
 from secure_fedcr.method.requests import GateRequest, SumRequest, TurnRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
@@ -31,6 +32,9 @@ def propose(plan: Plan, coordinator: Identity, sites: Sequence[Card], auditor: C
             f"With colluding_sites = {plan.privacy.colluding_sites}, a study needs from {least} to {MAX_SITES} sites, "
             f"and this one has {len(sites)}. For one site's own rows, use `secure-fedcr pooled`."
         )
+    gate = next(steps_of(plan, len(sites)))
+    if isinstance(gate, GateRequest) and 8 * len(gate.groups) * plan.privacy.threshold > envelope.MAX_MESSAGE_BYTES:
+        raise PlanError("The gate's messages would be too large. Use fewer levels or causes, or lower thresholds.")
     body = Proposal(reading_seed=secrets.token_bytes(32), plan=plan.model_dump_json().encode()).encode()
     try:
         charter = Charter(

@@ -206,11 +206,13 @@ class View:
     def _sums(self, request: SumRequest, shares: Sequence[Message]) -> Any:
         sums = request.split(masks.open_sums(self._values(shares, masks.share_bytes(len(request.steps)))))
         patients: dict[str, int] = {}
-        for key, part in request.parts.items():
-            if part.release.content is Content.COUNT:
-                for group, count in zip(part.release.groups, sums[key], strict=True):
-                    if not 0 < count < MAX_PATIENTS:
-                        raise ValueError("not a count")
+        for key, release in zip(request.parts, self.disclosure.releases[-len(request.parts) :], strict=True):
+            if release.content is Content.COUNT:
+                if not np.all((sums[key] > 0) & (sums[key] < MAX_PATIENTS)):
+                    raise ValueError("not a count")
+                if sums[key].min() < self.plan.privacy.threshold:
+                    self.disclosure.contradicted.append(release)
+                for group, count in zip(release.groups, sums[key], strict=True):
                     patients[group.space.arm] = patients.get(group.space.arm, 0) + int(count)
         self.disclosure.patients.update(patients)
         return sums

@@ -41,7 +41,7 @@ class Network:
 
     def step(self, *parties):
         for party in parties or ("hub", *SITES):
-            status, said = self.run(party, "step")
+            status, said = self.run(party, "step", "--study", self.fingerprint)
             assert status == 0, said
 
     def advance_to(self, number):

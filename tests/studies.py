@@ -94,12 +94,12 @@ def frame(plan, rows):
     return pd.DataFrame({"time": rows.tick, "status": rows.outcome, "arm": rows.exposed.astype(int), **covariates})
 
 
-def write_study(folder, sites, plan_text=PLAN_TOML, plan=None):
+def write_study(folder, sites, plan_text=PLAN_TOML):
     """The plan's file and one CSV file a site."""
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "plan.toml").write_text(plan_text, encoding="utf-8")
     for i, rows in enumerate(sites):
-        frame(plan or make_plan(), rows).to_csv(folder / f"site{i}.csv", index=False)
+        frame(make_plan(), rows).to_csv(folder / f"site{i}.csv", index=False)
     return folder / "plan.toml", [folder / f"site{i}.csv" for i in range(len(sites))]
 
 

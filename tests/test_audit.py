@@ -1,6 +1,7 @@
 """Each rule, against a log in which its fault really occurs."""
 
 import json
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -19,6 +20,7 @@ from protocol.identity import Identity
 from secure_fedcr import party, replay, site_audit
 from secure_fedcr.local import LocalStudy
 from secure_fedcr.method import requests
+from secure_fedcr.rows import concatenate
 from secure_fedcr.view import TO_EVERYONE
 from tests import weakened
 from tests.studies import changed, cohort, deal, make_plan, make_rows, named
@@ -171,6 +173,20 @@ def test_faulty_build_is_caught_by_the_audit_and_by_each_sites_guard(monkeypatch
     with pytest.raises(ProtocolError, match="nothing was sent") as refusal:
         guarded.play()
     assert refusal.value.message == f"{number}-coordinator.json" == max(name for name in guarded.log if "coord" in name)
+
+
+def test_r7_site_lies_at_the_gate():
+    """The lie works: small counts are opened. Unless the liar pads those too, the sites then stop."""
+    study = until("gate")
+    view, site = study.sites[2]
+    honest_test = view.gate_test
+    view.gate_test = lambda request: replace(honest_test(request), cap=99)
+    study.sites[2] = (view, party.Site(concatenate([site.rows] * 3), None, site.secret))
+    study.play_round()
+    study.sites[2] = (view, site)
+    with pytest.raises(ProtocolError, match="a site lied at the gate"):
+        study.play()
+    assert ("002-coordinator.json", "coordinator") in failed(audit(study))["R7"]
 
 
 def test_r9_too_many_time_points_for_the_policy():

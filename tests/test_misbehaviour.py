@@ -24,7 +24,7 @@ def network(tmp_path, command):
 def refuses(network, parties, *words):
     before = network.entries()
     for name in [*parties, *parties]:  # and again
-        status, said = network.run(name, "step")
+        status, said = network.run(name, "step", "--study", network.fingerprint)
         assert status == 1 and all(word in said for word in words), said
     assert network.entries() == before
 
@@ -164,3 +164,24 @@ def test_first_site_gives_one_site_another_gate_key(network):
     network.put(station.view.seal(Kind.JOIN, TO_EVERYONE, mixed))
     network.step("hub")
     refuses(network, ["south"], "east (site-001)", "uncommitted")
+
+
+def test_coordinator_fails_a_group_falsely_in_a_repeated_study(network):
+    """Its other cells, beside the first study's, could give a failing node's count."""
+
+    network.advance_to(3).mailbox = network.folder / "second mailbox"
+    view, shares = network.start().advance_to(2).station("hub").view, network.shares(2)
+    test = view.gate_test(view.request)
+
+    class Lying:
+        share_bytes = test.share_bytes
+
+        def open(self, values):
+            passed, proofs = test.open(values)
+            last = np.flatnonzero(passed)[-1]
+            passed[last] = proofs[last] = 0
+            return passed, proofs
+
+    view.gate_test = lambda _: Lying()
+    network.put(*shares, view.conclude(shares))
+    refuses(network, SITES, HUB, "another outcome of the gate")

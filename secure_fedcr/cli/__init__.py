@@ -52,4 +52,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    sys.exit(run(sys.argv[1:]))
+    try:
+        sys.exit(run(sys.argv[1:]))
+    except Exception as error:
+        if os.environ.get("SECURE_FEDCR_TRACEBACK"):
+            raise
+        say(f"Error: a fault in secure-fedcr ({error!r}). SECURE_FEDCR_TRACEBACK=1 shows where it is.", error=True)
+        sys.exit(2)

@@ -6,14 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from protocol.mailbox import normalise, open_mailbox
-
 from audit.disclosure import policy_faults
 from audit.policy import Policy
 from protocol import ciphers, envelope, files, post
 from protocol.envelope import Message
 from protocol.identity import Card, Identity
 from protocol.log import PROPOSAL
+from protocol.mailbox import normalise, open_mailbox
 from secure_fedcr import party
 from secure_fedcr.errors import PlanError, ProtocolError, UsageError
 from secure_fedcr.network import home as homes
@@ -99,7 +98,7 @@ def join(
         review=review,
         secret=secret,
     )
-    with homes.locked(home):
+    with homes.locked(home, wait=30):
         if (homes.study_folder(home, fingerprint) / homes.STATE).exists():
             raise UsageError("This site has already joined the study. Carry on with `secure-fedcr step`.")
         ledger.record(home, view.charter, view.plan, rows, (mapping.id or "", data.ids or ()), overlap)

@@ -51,12 +51,12 @@ def now() -> str:
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, wait: float = 0) -> Iterator[None]:
     """One writer at a time. The system frees the lock when a process dies."""
     from filelock import FileLock, Timeout
 
     try:
-        with FileLock(folder / "lock", timeout=0):
+        with FileLock(folder / "lock", timeout=wait):
             for leftover in (*folder.glob(".*.partial"), *folder.glob("[!.]*/.*.partial")):
                 leftover.unlink()
             yield

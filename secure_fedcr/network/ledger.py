@@ -6,18 +6,21 @@ study needs a recorded approval, unless it is an exact repeat or identifiers sho
 
 import secrets
 from collections.abc import Sequence
+from itertools import permutations
 from pathlib import Path
 from typing import Literal
 
 from cryptography.hazmat.primitives import hashes, hmac
 
 from protocol import files
-from protocol.charter import Charter
-from protocol.errors import UsageError
+from protocol.charter import COORDINATOR, Charter
+from protocol.envelope import message_name
+from protocol.errors import Check, ProtocolError, UsageError
 from protocol.record import Bytes, Bytes32, Digest, Record, digest
-from secure_fedcr.network.home import now
+from secure_fedcr.network.home import locked, now
 from secure_fedcr.plan import Plan
 
+LEDGER = "ledger.json"
 _TAG_BYTES = 8
 RISK = (
     "Studies of the same patients can be subtracted from each other. If they differ by one site, or by a few rows, "
@@ -36,6 +39,7 @@ class Entry(Record):
     patients: Bytes  # a keyed hash of each identifier
     overlaps: tuple[Digest, ...] = ()
     approval: str = ""  # who accepted the risk and why, in their words
+    gate: str = ""  # a hash of the gate's bits, once they are known
 
 
 class Ledger(Record):
@@ -63,7 +67,7 @@ def _differences(old: Entry, new: Entry) -> list[str]:
 
 def record(home: Path, charter: Charter, plan: Plan, rows: str, ids: tuple[str, Sequence[str]], approval: str) -> None:
     """Enter a study, given its rows' digest and the name and values of any column of identifiers."""
-    path = home / "ledger.json"
+    path = home / LEDGER
     ledger = files.load(path, Ledger, "a site's ledger") if path.exists() else Ledger(key=secrets.token_bytes(32))
     new = Entry(
         study=charter.fingerprint,
@@ -89,3 +93,21 @@ def record(home: Path, charter: Charter, plan: Plan, rows: str, ids: tuple[str, 
         )
     new = new.model_copy(update={"overlaps": tuple(old.study for old, _ in risky), "approval": approval})
     files.save(path, ledger.model_copy(update={"entries": (*ledger.entries, new)}), private=True)
+
+
+def record_gate(home: Path, charter: Charter, bits: bytes) -> None:
+    """Hold an unapproved repeat to the earlier study's gate. Other bits mean other cells, which could be subtracted."""
+    with locked(home, wait=30):
+        ledger = files.load(home / LEDGER, Ledger, "a site's ledger")
+        entries = [
+            e.model_copy(update={"gate": digest(bits)}) if e.study == charter.fingerprint else e for e in ledger.entries
+        ]
+        for new, old in permutations(entries, 2):
+            repeat = (old.plan, old.roster, old.rows) == (new.plan, new.roster, new.rows)
+            if new.study == charter.fingerprint and repeat and not new.approval and old.gate not in ("", new.gate):
+                problem = (
+                    f"reports another outcome of the gate than in {old.name}, which this study repeats. Either another "
+                    "site's rows changed, or it is false. A new study would need --accept-overlap"
+                )
+                raise ProtocolError(Check.GATE, problem, charter.label(COORDINATOR), message_name(2, COORDINATOR))
+        files.save(home / LEDGER, ledger.model_copy(update={"entries": tuple(entries)}), private=True)

@@ -9,16 +9,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
-from protocol.mailbox import Mailbox
-
 from protocol import envelope, post
 from protocol.bodies import Abort
 from protocol.charter import COORDINATOR
 from protocol.envelope import Message
 from protocol.errors import Check, Error, ProtocolError
+from protocol.mailbox import Mailbox
 from secure_fedcr import party
 from secure_fedcr.errors import StudyStopped
+from secure_fedcr.network import ledger
 from secure_fedcr.network.station import Station
+
+AFTER_THE_GATE = 3  # the first round that opens sums
 
 
 class Refused(Error):
@@ -142,6 +144,10 @@ class Stepper:
             else:
                 site = station.site
                 with self._final([]):
+                    if view.chain.round == AFTER_THE_GATE:
+                        ledger.record_gate(
+                            station.folder.parents[1], view.charter, bytes(view.disclosure.gate.values())
+                        )
                     answer = envelope.parse(party.answer(view, site))
             station.store("sent", [answer])
         if station.held:
