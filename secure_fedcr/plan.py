@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-PLAN_FORMAT = 1
 MAX_CAUSES = 20
 MAX_COVARIATES = 100
 MAX_LEVELS = 300  # over all covariates together; a numeric covariate counts as two

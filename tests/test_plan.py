@@ -138,3 +138,9 @@ def test_plans_and_mappings_load_without_pandas():
 def test_the_manual_s_plan_loads(tmp_path):
     manual = (Path(__file__).parents[1] / "docs" / "plan.md").read_text(encoding="utf-8")
     assert load(tmp_path, re.findall(r"(?s)```toml\n(.*?)```", manual)[0]).causes == ("relapse", "death")
+
+
+def test_a_comment_may_be_in_any_code_page(tmp_path):
+    (tmp_path / "plan.toml").write_bytes("# étude\n".encode("cp1252") + PLAN.encode())
+    (tmp_path / "clean.toml").write_bytes(PLAN.encode())
+    assert load_plan(tmp_path / "plan.toml") == load_plan(tmp_path / "clean.toml")

@@ -53,6 +53,7 @@ class SiteTime(Table):
 class SiteMapping(Table):
     """How one site's file differs from the plan. In `columns`, `codes` and `missing` the keys are the plan's."""
 
+    format: Literal[1] = 1
     id: Name | None = None
     encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
     separator: Annotated[str, AfterValidator(_one_character)] | None = None

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from secure_fedcr.errors import PlanError
-from secure_fedcr.plan import PLAN_FORMAT, Plan
+from secure_fedcr.plan import Plan
 from secure_fedcr.reading.toml_file import read_toml, validate
 
 
@@ -12,10 +12,4 @@ def load_plan(path: str | Path) -> Plan:
     document = read_toml(path, PlanError)
     if not document:
         raise PlanError(f"{path}: the plan is empty. It needs a name, [time], [outcome] and [exposure].")
-    version = document.get("format")
-    if isinstance(version, int) and version > PLAN_FORMAT:
-        raise PlanError(
-            f"{path}: this plan has `format = {version}`, and this release reads format {PLAN_FORMAT}. "
-            "Install a newer release of secure-fedcr."
-        )
     return validate(Plan, document, path, PlanError)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from protocol import files
 from secure_fedcr.errors import Error
 from secure_fedcr.reading.encoding import marked_encoding
 from secure_fedcr.reading.wording import bulleted, did_you_mean, quote
@@ -55,17 +56,20 @@ def read_toml(path: str | Path, error: type[Error]) -> dict[str, Any]:
         raise error(f"{path}: this is an office document, not a TOML file. Save it as plain text.")
     if len(data) > MAX_TOML_BYTES:
         raise error(f"{path}: too large for a TOML file (over 1 MiB). Was a data file given in its place?")
-    try:
-        text = data.decode(marked_encoding(data) or "utf-8")
-    except UnicodeDecodeError as problem:
-        line = data.count(b"\n", 0, problem.start) + 1
-        raise error(f"{path}, line {line}: the text is not UTF-8. Save the file with the encoding UTF-8.") from None
+    # Comments may be in any code page. Names may not, since a guess could garble them.
+    text = data.decode(marked_encoding(data) or "utf-8", "replace")
     text = re.sub(r"\r*\n|\r", "\n", text).rstrip("\x1a\0").replace("\xa0", " ")
     text = re.sub("[\ufeff\u200b]", "", text)
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
     except (ValueError, RecursionError) as problem:
         raise error(f"{path}: {_syntax(text, str(problem))}") from None
+    if "\ufffd" in repr(document):
+        line = text.count("\n", 0, (text + "\ufffd").index("\ufffd")) + 1
+        raise error(f"{path}, line {line}: the text is not UTF-8. Save the file with the encoding UTF-8.")
+    if isinstance(version := document.get("format"), int) and version > files.FORMAT:
+        raise error(files.newer_format(str(path), version) + ".")
+    return document
 
 
 def validate(model: type[Model], document: dict[str, Any], path: str | Path, error: type[Error]) -> Model:
