@@ -41,13 +41,13 @@ def once(*command: object) -> tuple[float, float]:
     return seconds, memory
 
 
-def timed(*command: object, repeats: int = 3, clear: Path | None = None) -> tuple[float, float]:
+def timed(commands: list[list[object]], repeats: int, out: Path) -> list[tuple[float, float]]:
+    """Each command's median seconds and peak memory. They take turns, so that a busy minute slows all alike."""
     runs = []
     for _ in range(repeats):
-        if clear:
-            shutil.rmtree(clear, ignore_errors=True)
-        runs.append(once(*command))
-    return statistics.median(seconds for seconds, _ in runs), max(memory for _, memory in runs)
+        shutil.rmtree(out, ignore_errors=True)
+        runs.append([once(*command) for command in commands])
+    return [(float(np.median(own[:, 0])), own[:, 1].max()) for own in np.swapaxes(runs, 0, 1)]
 
 
 def demo_shaped(folder: Path, patients: int, sites: int = 10) -> list[Path]:
@@ -82,8 +82,9 @@ def wide(folder: Path) -> list[Path]:
 
 def whole_run(folder: Path, files: list[Path], peer: bool = False, repeats: int = 3) -> str:
     out = folder / "out"
-    seconds, memory = timed(COMMAND, "run", folder / "plan.toml", *files, "--out", out, repeats=repeats, clear=out)
-    floor = timed(*FLOOR, *files, repeats=repeats)[0]
+    commands = [[COMMAND, "run", folder / "plan.toml", *files, "--out", out], [*FLOOR, *files]]
+    commands += [[*PEER, *files]] if peer and shutil.which("Rscript") else []
+    (seconds, memory), (floor, _), *peers = timed(commands, repeats, out)
     sizes = {path.name: path.stat().st_size for path in (out / "log").iterdir()}
     sent = Counter[str]()
     for name, size in sizes.items():
@@ -93,8 +94,7 @@ def whole_run(folder: Path, files: list[Path], peer: bool = False, repeats: int 
         f"sends {max(sent.values()) / 1e6:.2f} MB ({max(s for n, s in sizes.items() if 'site' in n) / 1e6:.2f} in one "
         f"round) and receives {sum(sizes.values()) / 1e6:.1f} MB; floor {floor:.2f} s"
     )
-    if peer and shutil.which("Rscript"):
-        peer_seconds, peer_memory = timed(*PEER, *files, repeats=repeats)
+    for peer_seconds, peer_memory in peers:
         text += f"; R {peer_seconds:.2f} s, {peer_memory:.0f} MB; R over ours {peer_seconds / seconds:.2f}"
     return text
 
@@ -122,7 +122,7 @@ def site_steps(folder: Path) -> str:
 
 
 CASES = {
-    "help": lambda _: f"{timed(COMMAND, '--help', repeats=9)[0]:.2f} s",
+    "help": lambda folder: f"{timed([[COMMAND, '--help']], 9, folder / 'out')[0][0]:.2f} s",
     "10281": lambda folder: whole_run(folder, demo_shaped(folder, 10_281), peer=True, repeats=5),
     "1e6": lambda folder: whole_run(folder, demo_shaped(folder, 10**6), peer=True),
     "1e7": lambda folder: whole_run(folder, demo_shaped(folder, 10**7), repeats=1),
@@ -132,6 +132,7 @@ CASES = {
 }
 
 if __name__ == "__main__":
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     print(f"{os.cpu_count()} cores, Python {sys.version.split()[0]}, {time.strftime('%Y-%m-%d')}")
     for case in sys.argv[1:] or CASES:
         with tempfile.TemporaryDirectory() as scratch:

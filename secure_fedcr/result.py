@@ -54,6 +54,7 @@ class AtRisk(Table):
     arm: Arm
     time: float
     patients: int
+    at_most: bool = False  # the censored had no cells of their own, so they are still counted
 
 
 class Balance(Table):

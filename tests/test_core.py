@@ -8,7 +8,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import minimize
 
 from secure_fedcr import pooled
-from secure_fedcr.core import logistic, sequential, splines
+from secure_fedcr.core import inference, logistic, sequential, splines
 from secure_fedcr.core.arrays import histogram
 from secure_fedcr.core.incidence import aalen_johansen, evaluate, implied_mass, influence, points
 from tests.studies import NUMERIC, changed, cohort, make_plan, make_rows, row
@@ -124,6 +124,13 @@ def test_weights_equal_repeated_rows(seed):
 def test_implied_mass_gives_the_curves_back(seed):
     curves = aalen_johansen(random_mass(seed))
     assert aalen_johansen(implied_mass(curves)).incidence == pytest.approx(curves.incidence)
+
+
+def test_an_interval_around_almost_nothing_stays_small():
+    share = np.array([1e-6, 1 - 1e-6])
+    series = inference.Series(np.arange(2), share, share * (1 - share) / 1000, np.zeros(2), np.zeros((2, 0)), share < 0)
+    found = inference.one_arm(series, np.ones(2), inference.KNOWN_WEIGHTS)
+    assert [found.upper[0], 1 - found.lower[1]] == pytest.approx([1.96**2 / 1000] * 2, rel=0.05)  # as Wilson's is
 
 
 def test_newton_finds_the_maximum_likelihood():

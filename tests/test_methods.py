@@ -130,6 +130,7 @@ def test_too_little_censoring_costs_only_precision():
     result = local.compute(make_plan(), sites)
     estimate = row(result, "cif", "cause1", "exposed", 200)
     assert withheld(result) == set() and estimate.se > estimate.se_known_weights
+    assert all(count.at_most == (count.time > 0) for count in result.at_risk)
     assert any("censored" in note.text for note in result.notes)
 
 

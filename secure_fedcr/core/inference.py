@@ -61,12 +61,17 @@ def _p_values(estimate: Floats, se: Floats) -> Floats:
 
 
 def one_arm(series: Series, most: Floats, projection: Projection) -> Inference:
-    """The interval is symmetric on the logit scale, so it stays between 0 and `most`."""
+    """The interval is symmetric on the logit scale, so it stays between 0 and `most`.
+
+    With less than about one event, that scale would stretch it over everything. A score-type bound then takes over.
+    """
     se, known = projection.errors((series, np.ones(len(most))))
-    share = np.clip(series.value / most, 0, 1)
-    factor = np.exp(np.minimum(Z * divide(se / most, share * (1 - share)), 50))
-    lower, upper = (most * share * odds / (share * odds + (1 - share)) for odds in (1 / factor, factor))
-    return Inference(most * share, se, known, lower, upper, np.full(len(se), np.nan))
+    share, margin = np.clip(series.value / most, 0, 1), Z * se / most
+    logit_margin = divide(margin, share * (1 - share))
+    factor, furthest = np.exp(np.minimum(logit_margin, 50)), margin * (1 + logit_margin)
+    lower, upper = (share * odds / (share * odds + (1 - share)) for odds in (1 / factor, factor))
+    lower, upper = np.maximum(lower, share - furthest), np.minimum(upper, share + furthest)
+    return Inference(most * share, se, known, most * lower, most * upper, np.full(len(se), np.nan))
 
 
 def difference(exposed: Series, control: Series, most: Floats, projection: Projection) -> Inference:

@@ -116,10 +116,11 @@ def _at_risk(plan: Plan, pilot: Pilot) -> list[AtRisk]:
     beyond = np.append(curves.at_risk[1:], curves.at_risk[-1] * stay) * pilot.total
     least = plan.privacy.threshold  # the gate showed that there are this many
     times = zip(plan.time.report, pilot.layout.marks, strict=False)
-    return [
-        AtRisk(arm=arm, time=0, patients=round(pilot.total)),
-        *(AtRisk(arm=arm, time=time, patients=max(5 * round(beyond[mark] / 5), least)) for time, mark in times),
-    ]
+    rows = [AtRisk(arm=arm, time=0, patients=round(pilot.total))]
+    for time, mark in times:
+        patients = max(5 * round(beyond[mark] / 5), least)
+        rows.append(AtRisk(arm=arm, time=time, patients=patients, at_most=0 in pilot.layout.hidden))
+    return rows
 
 
 def finish(

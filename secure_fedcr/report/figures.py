@@ -64,7 +64,7 @@ def _draw(ax: Axes, result: Result, cause: str | None, curves: list[Curve], labe
     ax.set_title(_plain(cause or "Any event"), loc="left", fontsize="medium", fontweight="bold", y=1)
     ax.set(xlabel=result.plan.time.unit.title(), ylabel=label, xlim=(0, result.plan.time.report[-1]))
     ax.set_xticks(times := _risk_times(result), [f"{time:g}" for time in times])
-    ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
 
 
 def plot_incidence(
@@ -81,7 +81,7 @@ def plot_incidence(
     ax.set_ylim(bottom=0)
     ax.legend(loc="upper left", frameon=False, title=None if len(arms) == 2 else "The other arm is withheld")
     for place, arm in enumerate(("exposed", "control")):
-        at_risk = {row.time: f"{row.patients:,}" for row in result.at_risk if row.arm == arm}
+        at_risk = {row.time: "≤" * row.at_most + f"{row.patients:,}" for row in result.at_risk if row.arm == arm}
         below = partial(ax.annotate, xycoords=("data", "axes fraction"), textcoords="offset points", fontsize="small")
         below(arm.title(), (0, 0), (-22, -46 - 11 * place), ha="right", color=_LINES[arm][0], annotation_clip=False)
         for time in _risk_times(result):
@@ -142,9 +142,9 @@ def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
     causes = [*result.plan.causes, None][: None if len(result.plan.causes) > 1 else 1]
     present = {cause: _curves(result, cause, None) for cause in causes}
     if shown := [partial(plot_incidence, result, cause) for cause in causes if present[cause]]:
-        yield "incidence", _panels(list(shown), (3.7, 3.7), (0.9, 0.95))
+        yield "incidence", _panels(list(shown), (max(3.7, 6 / len(shown)), 3.7), (0.9, 0.95))
     if shown := [partial(plot_difference, result, cause) for cause in causes if "difference" in present[cause]]:
-        yield "difference", _panels(list(shown), (3.7, 2.9), (0.9, 0.5))
+        yield "difference", _panels(list(shown), (max(3.7, 6 / len(shown)), 2.9), (0.9, 0.5))
     if result.balance:
         yield "balance", _panels([partial(plot_balance, result)], (7, 1.3 + 0.11 * len(result.balance)), (2.7, 0.5))
 

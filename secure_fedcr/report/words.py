@@ -42,6 +42,8 @@ def interval(row: Estimate, factor: float = 1, beside: Iterable[Estimate] = ()) 
         return "withheld"
     error = max(each.se or 0 for each in (row, *beside) if each is row or each.arm != "ratio") * factor
     decimals = min(max(1, math.ceil(-math.log10(error * 0.6))), 6) if error > 1e-9 else 1
+    if row.arm == "difference" and 0 in (round(row.lower * factor, decimals), round(row.upper * factor, decimals)):
+        decimals += 1  # so that it shows which side of 0 the interval ends
     form = f"z.{2 if row.arm == 'ratio' else decimals}f"
     value, lower, upper = (f"{x * factor:{form}}".replace("-", "−") for x in (row.estimate, row.lower, row.upper))
     return f"{value} [{lower}, {upper}]"
@@ -68,7 +70,7 @@ def finding(result: Result) -> str:
     if not (key := next((key for key in wanted if key in rows), None)):
         return "No arm is followed as far as the first report time, so there is no estimate."
     cause, time, arm = key
-    span = f"In the first {time * factor:.3g} {unit}"
+    span = f"In the first {round(time * factor, 1) if factor != 1 else time:g} {unit}"
     if arm != "difference":
         return (
             f"{span}, {arm} patients lost {interval(rows[key], factor)} {unit} to {cause}. The other arm is withheld."
