@@ -1,9 +1,11 @@
 """Small made-up studies, and ways to look at what they open."""
 
+import os
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from secure_fedcr import local
 from secure_fedcr.plan import Plan
@@ -124,3 +126,6 @@ def beside(result, reference):
     keys = ["analysis", "quantity", "cause", "arm", "time"]
     both = result.estimates_frame().merge(reference, on=keys, suffixes=("", "_reference"))
     return both.assign(gap=(both.estimate - both.estimate_reference).abs() / both.se_reference)
+
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs bash, named pipes or file modes")

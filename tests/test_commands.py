@@ -18,7 +18,7 @@ from audit.decision import decide
 from protocol import files as stored
 from protocol.identity import Identity
 from secure_fedcr import cli
-from tests.studies import PLAN_TOML, cohort, deal, frame, make_plan, make_rows, write_study
+from tests.studies import PLAN_TOML, cohort, deal, frame, make_plan, make_rows, posix_only, write_study
 
 ROOT = Path(__file__).parents[1]
 SITES = deal(cohort(0, 1200), (8, 3, 2))
@@ -49,6 +49,7 @@ def test_demo_is_shaped_like_the_papers_application(demo):
     assert secure_fedcr.load_result(folder).rounds <= 11
 
 
+@posix_only
 def test_run_on_the_demos_template_gives_the_same_digits_in_any_order(demo, command, tmp_path):
     folder, out = demo[0], tmp_path / "out"
     for i, path in enumerate(sorted((folder / "sites").iterdir())):

@@ -8,6 +8,7 @@ from protocol import mailbox
 from protocol.errors import UsageError
 from protocol.mailbox import MailboxError, normalise, open_mailbox
 from tests.servers import ssh_key
+from tests.studies import posix_only
 
 
 @pytest.fixture(autouse=True)
@@ -28,6 +29,7 @@ def test_one_party_sees_at_once_what_another_puts(request, tmp_path, kind):
         assert other.names() == ["a", "b"] and other.get("b", 1000) is None
 
 
+@posix_only
 def test_what_is_no_regular_file_is_passed_over(tmp_path):
     (tmp_path / "folder").mkdir()
     (tmp_path / "link").symlink_to("nowhere")

@@ -79,6 +79,17 @@ def test_contrasts_follow_from_the_arms():
     assert ratio.upper == pytest.approx(exposed.estimate / control.estimate * np.exp(norm.ppf(0.975) * log_se))
 
 
+def test_thresholds_and_risk_tables_count_people_not_weights():
+    rows = confounded()
+    heaviest = np.flatnonzero(rows.exposed)[np.argsort(rows.covariates[0][rows.exposed])[:15]]
+    rows = changed(changed(rows, rows.exposed & (rows.outcome == 2), outcome=0), heaviest, outcome=2, tick=50)
+    plan = make_plan(covariates={"z": NUMERIC, "level": THREE})
+    assert pooled.propensity(plan, rows, pooled.present_terms(plan, rows))[0][heaviest].sum() > 22
+    result = local.compute(plan, deal(rows))
+    assert row(result, "cif", "cause2", "exposed", 200, "weighted").basis == "withheld"
+    assert [count.patients for count in result.at_risk if count.time == 0] == np.bincount(rows.exposed).tolist()
+
+
 def test_weighting_restores_balance():
     plan, sites = make_plan(covariates={"z": NUMERIC, "level": THREE}), deal(confounded())
     ours, exact = (f(plan, sites).balance_frame().standardised_difference for f in (local.compute, pooled.analyse))

@@ -82,7 +82,7 @@ def test_coordinator_claims_a_false_pass_and_gets_no_second_guess(network):
     parcel = post_bundle(network, 2, pass_everything)
     refuses(network, SITES, HUB, "R6")
     parcel.unlink()
-    network.step("hub")
+    network.step("hub")  # an honest bundle, too late
     refuses(network, SITES, HUB, "R6")
 
 
@@ -119,7 +119,8 @@ def test_coordinator_shows_two_sites_different_requests(network, tmp_path):
 
 def test_coordinator_posts_two_bundles_for_one_round(network):
     post_bundle(network, 2)
-    network.step("hub")
+    view, shares = network.station("hub").view, network.shares(2)
+    network.put(*shares, view.conclude(shares))
     refuses(network, SITES, HUB, "second, different message")
 
 

@@ -23,7 +23,7 @@ from secure_fedcr.party import propose
 from secure_fedcr.report import figures
 from secure_fedcr.report.tables import estimates_csv
 from tests.network import SITES, Network
-from tests.studies import PLAN_TOML, cohort, deal, frame, make_plan, openings, rounds_named
+from tests.studies import PLAN_TOML, cohort, deal, frame, make_plan, openings, posix_only, rounds_named
 
 ROOT = Path(__file__).parents[1]
 ROWS = deal(cohort(0, 900), (1, 1, 1))
@@ -44,6 +44,7 @@ def same_result_everywhere(network, plan=None, rows=ROWS):
 
 
 @pytest.mark.parametrize("mailbox", ["folder", "s3_mailbox", "sftp_mailbox"])
+@posix_only
 def test_separate_processes_give_the_same_estimates_as_run(request, tmp_path, mailbox):
     url, environment = ((), {}) if mailbox == "folder" else (lambda u, e: ((u,), e))(*request.getfixturevalue(mailbox))
     environment = os.environ | environment | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -257,11 +258,12 @@ def test_every_party_survives_a_fault_at_every_write(network, monkeypatch, fault
     same_result_everywhere(network)
 
 
-def test_a_site_restored_from_a_backup_does_not_answer_twice(network, tmp_path):
-    network.start().step("hub")
-    shutil.copytree(tmp_path / "east", tmp_path / "backup")
-    network.step("east", "backup")
-    assert len(network.entries(2)) == 1
+@pytest.mark.parametrize(("party", "first", "sender"), [("east", "hub", "site"), ("hub", "east", "coordinator")])
+def test_a_party_restored_from_a_backup_does_not_speak_twice(network, tmp_path, party, first, sender):
+    network.start().step(first)
+    shutil.copytree(tmp_path / party, tmp_path / "backup")
+    network.step(party, "backup")
+    assert len(network.entries(1 + (party == "east"), sender)) == 1
 
 
 def test_no_patient_value_or_site_secret_lies_outside_the_site(network, tmp_path):

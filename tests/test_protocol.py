@@ -18,7 +18,7 @@ from protocol.errors import ProtocolError, UsageError
 from protocol.identity import Card, Identity, key_file, load_identity
 from secure_fedcr import party
 from secure_fedcr.errors import PlanError
-from tests.studies import make_plan
+from tests.studies import make_plan, posix_only
 
 many = settings(max_examples=15 * settings().max_examples)
 
@@ -106,6 +106,7 @@ def test_rosters_with_a_repeated_key_or_too_few_sites_are_refused():
         party.propose(make_plan(colluding_sites=2), Identity("c"), [one, two], auditor)
 
 
+@posix_only
 def test_key_file_is_private_and_needs_its_passphrase(tmp_path):
     identity, path = Identity("North"), tmp_path / "identity.key"
     files.save(path, key_file(identity, "correct horse"), private=True)

@@ -68,7 +68,8 @@ def _cause_series(pilot: Pilot, opened: Opened, at: Points) -> dict[int, Series]
         known, curve = pilot.targets[cause].points, moved[cause] / excess
         correction = np.where(known.lost, updated[cause] - evaluate(curve, known), 0)
         value = np.clip(evaluate(curve, at) + _carry(known, correction, at, curve), 0, at.reach)
-        added = _carry(known, opened.of(pilot, cause, "update")[1] / pilot.total, at, curve) ** 2
+        noise = np.hypot(opened.of(pilot, cause, "update")[1], pilot.noise * known.reach)
+        added = _carry(known, noise / pilot.total, at, curve) ** 2
         cross = opened.sums[pilot.layout.arm, cause, "cross"] if pilot.analysis == "weighted" else np.zeros(0)
         between = ~np.where(at.lost, np.isin(at.ticks, known.ticks[known.lost]), np.isin(at.ticks, known.ticks))
         cross = cross.reshape(2, -1)[at.lost.astype(int)] / pilot.total

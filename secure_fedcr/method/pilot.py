@@ -49,6 +49,7 @@ class Pilot:
     total: float  # Σw
     squares: float  # Σw²
     gap: Gap
+    noise: float = 0  # the rounding error, in events, that the curves already carry and the update cannot remove
 
     @cached_property
     def square_mass(self) -> Floats:

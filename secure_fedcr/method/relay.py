@@ -22,7 +22,7 @@ from secure_fedcr.method.hops import Running, Shape, State, Wire, run_pass
 from secure_fedcr.method.layout import Layout, require_arms
 from secure_fedcr.method.pilot import Pilot, targets
 from secure_fedcr.method.propensity import fit_propensity
-from secure_fedcr.method.requests import Part, Steps, SumRequest, Sums, counts, part
+from secure_fedcr.method.requests import COVER, Part, Steps, SumRequest, Sums, counts, part
 from secure_fedcr.method.route import Route, cannot_relay, find_route, is_safe
 from secure_fedcr.method.terms import choose_terms
 from secure_fedcr.method.update import Pool, update_request
@@ -203,17 +203,11 @@ def relay(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
     reach = [np.concatenate([at.reach for _, at in own.targets[arm]]) for arm in (0, 1)]
     wire = own.wire(len(plan.causes), reach)
     state = yield from run_pass("each cause", route, wire, lambda before, rows: own.move_causes(overall, before, rows))
-    pilots = [
-        Pilot(
-            name,
-            own.layout(arm),
-            of.curves(own.draw(arm, state[name, arm])),
-            of.weight,
-            of.squares,
-            own.gaps[name, arm],
-        )
-        for (name, arm), of in overall.items()
-    ]
+    pilots = []
+    for (name, arm), first_pass in overall.items():
+        curves, gap = first_pass.curves(own.draw(arm, state[name, arm])), own.gaps[name, arm]
+        noise = COVER[Content.HOP] * gap.weight * (len(route.alone) / 12) ** 0.5 * is_safe(plan)
+        pilots.append(Pilot(name, own.layout(arm), curves, first_pass.weight, first_pass.squares, gap, noise))
     pool = Pool(route.pool, (left[0] / patients[0], left[1] / patients[1]))
     request = update_request(plan, sites, pilots, weighting, pool)
     sums = dict((yield request)) if request.parts else {}

@@ -102,7 +102,7 @@ class Stepper:
             self._settled.add(entry.name)
 
     def _take_round(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> bool:
-        """As a site, take the coordinator's parcel for the open round, if it is there."""
+        """Take the coordinator's parcel for the open round, if it is there."""
         view = self.station.view
         for entry in entries:
             due = (entry.round, entry.sender, entry.abort) == (view.chain.round, COORDINATOR, False)
@@ -135,6 +135,8 @@ class Stepper:
 
     def _answer(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
         station, view = self.station, self.station.view
+        if view.chain.ended:
+            return ""
         if view.me not in view.speakers:
             return f"Waiting for {', '.join(map(view.charter.label, view.speakers))}, then the coordinator."
         if not (answer := station.answer):
@@ -155,21 +157,9 @@ class Stepper:
         self._post(mailbox, [entry.name for entry in entries], answer.id, lambda: [answer])
         return f"Waiting for {view.charter.label(COORDINATOR)} to finish round {view.chain.round} ({view.round_name})."
 
-    def _as_site(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
-        view = self.station.view
-        while not view.chain.ended and self._take_round(mailbox, entries):
-            pass
-        if view.chain.ended:
-            return ""
-        self._refuse_second_versions(mailbox, entries)
-        self._stop_at_abort(mailbox, entries)
-        return self._answer(mailbox, entries)
-
-    def _as_coordinator(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
+    def _conclude(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
         station, view, shares = self.station, self.station.view, []
         if not view.chain.ended:
-            self._refuse_second_versions(mailbox, entries)
-            self._stop_at_abort(mailbox, entries)
             shares = self._shares(mailbox, entries, lambda sender: sender != COORDINATOR)
             if len(shares) >= len(view.speakers):
                 finished = f"Round {view.chain.round} ({view.round_name}) is finished."
@@ -192,7 +182,14 @@ class Stepper:
         if station.state.halted and not station.view.chain.ended:
             raise Refused(station.state.halted)
         entries = post.entries(mailbox.names(), station.state.fingerprint)
-        waiting = (self._as_site if station.state.site else self._as_coordinator)(mailbox, entries)
+        chain = station.view.chain
+        # The coordinator takes parcels too: restored from a backup, it must not finish a round a second time.
+        while not chain.ended and self._take_round(mailbox, entries):
+            pass
+        if not chain.ended:
+            self._refuse_second_versions(mailbox, entries)
+            self._stop_at_abort(mailbox, entries)
+        waiting = (self._answer if station.state.site else self._conclude)(mailbox, entries)
         if not waiting and isinstance(station.view.outcome, StudyStopped):
             station.halt(str(station.view.outcome))
             raise station.view.outcome
