@@ -204,6 +204,24 @@ def test_a_range_far_wider_than_the_data_still_fits():
     assert both[both.basis == "updated"].gap.max() < 0.1
 
 
+def test_a_narrow_column_beside_a_rare_pair_still_fits():
+    rng = np.random.default_rng(0)
+    first, second = (rng.choice(3, 1500, p=[0.08, 0.5, 0.42]).astype(np.int16) for _ in range(2))
+    rows = cohort(0, 1500, covariates=[first, second, rng.poisson(0.7, 1500) * 1.0], effects=[1, 1, 1])
+    plan = make_plan(covariates={"a": THREE, "b": THREE, "visits": {"range": [0, 80]}})
+    balance = local.compute(plan, deal(rows)).balance_frame().query("covariate == 'visits'").standardised_difference
+    assert balance.tolist() == pytest.approx(
+        pooled.analyse(plan, [rows]).balance_frame().standardised_difference[-2:], abs=0.1
+    )
+
+
+def test_very_coarse_steps_do_not_empty_the_weighted_pilot():
+    level = np.random.default_rng(1).choice(3, 6000, p=[0.15, 0.45, 0.4]).astype(np.int16)
+    sites = deal(cohort(0, 6000, covariates=[level], effects=[1.8]), (1,) * 8)
+    both = against_pooled(make_plan(covariates={"level": THREE}), sites).query("basis == 'updated'")
+    assert ((both.estimate - both.estimate_reference).abs() < 1.5 * both.se).all()
+
+
 def test_a_closed_block_of_the_hessian_still_gives_the_pooled_fit():
     rng = np.random.default_rng(5)
     stage = rng.choice(3, 6000).astype(np.int16)

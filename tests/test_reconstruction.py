@@ -168,7 +168,7 @@ def test_rare_pair_of_levels_is_not_counted(monkeypatch, source):
     secrets = np.random.default_rng(4).integers(0, 6, (12, 2))
 
     def keep(key, _):
-        whole_arm = isinstance(key, str) or key[1] in ("balance", "squares")
+        whole_arm = isinstance(key, str) or key[1] in ("balance", "weight", "squares")
         return slice(None) if (whole_arm if source == "everything" else key == source) else None
 
     def attempt():
@@ -188,7 +188,9 @@ def test_rare_pair_of_levels_is_not_counted(monkeypatch, source):
 
     weak, real = on_both(monkeypatch, weaken, attempt, f"rare pair from {source}: share exact, mean error")
     assert weak[0] >= 0.6
-    assert real[0] <= 0.35 and real[1] > 1.5  # a blind guess is off by 2
+    assert real[0] <= 0.35
+    # A blind guess is off by 2. All the sums together do gain on that, as threat_model.md says.
+    assert real[1] > (1 if source == "everything" else 1.5)
 
 
 def test_one_level_within_a_cell_is_not_counted(monkeypatch):

@@ -64,15 +64,16 @@ def positive_definite(hessian: Floats, floor: float) -> Floats:
     return repaired
 
 
-def learn_curvature(hessian: Floats, history: Sequence[tuple[Floats, Floats]]) -> Floats:
+def learn_curvature(hessian: Floats, history: Sequence[tuple[Floats, Floats]], shortest: float) -> Floats:
     """Correct an imputed Hessian (BFGS) by what the last steps did to the gradient.
 
-    `history` holds (coefficients, gradient) for each round. Steps of under a standard error are mostly rounding.
+    `history` holds (coefficients, gradient) for each round. Steps under `shortest`, in squared standard errors,
+    are mostly rounding.
     """
     for (start, slope), (end, new_slope) in zip(history[-3:-1], history[-3:][1:], strict=True):
         step, change = end - start, slope - new_slope
         expected = hessian @ step
-        if min(step @ expected, step @ change) > 1:
+        if min(step @ expected, step @ change) > shortest:
             hessian = hessian + np.outer(change, change) / (step @ change)
             hessian -= np.outer(expected, expected) / (step @ expected)
     return hessian

@@ -8,7 +8,7 @@ from secure_fedcr.method.gate import run_gate
 from secure_fedcr.method.layout import lay_out, layout_notes
 from secure_fedcr.method.propensity import fit_propensity
 from secure_fedcr.method.requests import Steps
-from secure_fedcr.method.terms import choose_terms
+from secure_fedcr.method.terms import choose_terms, refuse_separation
 from secure_fedcr.method.update import update_request
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS, Analyses, Result
@@ -20,6 +20,7 @@ def aggregate(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
     terms, notes = choose_terms(plan, gate)
     weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None
     pilots = yield from open_cells(plan, sites, [layout for layout in layouts if layout.causes], weighting)
+    refuse_separation(plan, gate, min(pilot.total for pilot in pilots))
     request = update_request(plan, sites, pilots, weighting)
     sums = yield request
 

@@ -1,13 +1,14 @@
 """The cells round: each cell's count, weight and mean place, and the pilot curves that follow from them.
 
 The place is never weighted. A weighted place beside an unweighted one would give the day of a lone heavy patient.
+Weights are summed as w − 1, so that a site whose sum rounds to nothing counts as unweighted, not as empty.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from audit.release import Content
+from audit.release import Content, Group
 from secure_fedcr.core import splines
 from secure_fedcr.core.arrays import Floats
 from secure_fedcr.core.incidence import aalen_johansen
@@ -15,10 +16,30 @@ from secure_fedcr.method import groups
 from secure_fedcr.method.layout import Layout
 from secure_fedcr.method.pilot import Pilot
 from secure_fedcr.method.requests import Part, Steps, SumRequest, Sums, counts, part
-from secure_fedcr.method.weighting import Weighting, analyses, gap_of, tally
+from secure_fedcr.method.weighting import Gap, Tally, Weighting, analyses, gap_of, tally
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
 from secure_fedcr.rows import Rows
+
+
+def arm_total_parts(everyone: Group, arm: int, patients: int, gap: Gap) -> dict[Hashable, Part]:
+    about = {"groups": (everyone,), "arm": ARMS[arm]}
+    return {
+        (arm, "weight"): part(Content.WEIGHT, "all weights", np.ones(1), gap.weight, **about),
+        (arm, "squares"): part(Content.VARIANCE, "squared weights", np.array([patients]), gap.square, **about),
+    }
+
+
+def arm_totals(arm: int, patients: float, weighted: Tally) -> Sums:
+    """Σ(w − 1) and Σ(w² − 1)."""
+    totals = np.array([[weighted.weights.sum()], [weighted.squares.sum()]]) - patients
+    return {(arm, "weight"): totals[0], (arm, "squares"): totals[1]}
+
+
+def read_arm_totals(arm: int, patients: float, sums: Sums) -> tuple[float, float]:
+    """Σw and Σw², kept possible whatever the rounding did."""
+    weight = max(patients + sums[arm, "weight"][0], patients / 2)
+    return weight, max(patients + sums[arm, "squares"][0], weight**2 / patients)
 
 
 def _parts(plan: Plan, layout: Layout, weighting: Weighting | None) -> dict[Hashable, Part]:
@@ -36,10 +57,7 @@ def _parts(plan: Plan, layout: Layout, weighting: Weighting | None) -> dict[Hash
                 Content.WEIGHT, f"cells: {name}", ones, gap.weight, groups=cells, **about
             )
     if weighting:
-        size, everyone = np.array([weighting.patients[arm]]), (groups.beyond(plan, arm, -1),)
-        parts[arm, "squares"] = part(
-            Content.VARIANCE, "squared weights", size, weighting.arm_gap(arm).square, groups=everyone, arm=ARMS[arm]
-        )
+        parts |= arm_total_parts(groups.beyond(plan, arm, -1), arm, weighting.patients[arm], weighting.arm_gap(arm))
     return parts
 
 
@@ -55,34 +73,46 @@ def _fold(layout: Layout, mass: Floats) -> Floats:
 
 
 def _measure(plan: Plan, layout: Layout, weighting: Weighting | None, rows: Rows) -> Sums:
+    arm, tallies = layout.arm, tally(plan, rows.in_arm(layout.arm), weighting, layout.arm, layout.horizon)
+    masses = {"unweighted": _fold(layout, tallies["unweighted"].weights)}
     sums: dict[Hashable, Floats] = {}
-    arm = layout.arm
-    for analysis, own in tally(plan, rows.in_arm(arm), weighting, arm, layout.horizon).items():
-        mass = _fold(layout, own.weights)
-        sums[arm, None, analysis], sums[arm, "squares"] = mass[0, -1:], np.array([own.squares.sum()])
-        for outcome, knots in enumerate(layout.knots):
-            if knots:
-                cell, before = splines.cell_of_tick(knots), mass[outcome, :-1]
-                sums[arm, outcome, analysis] = np.bincount(cell, before).astype(float)
-                if analysis == "unweighted":
-                    sums[arm, outcome, "place"] = np.bincount(cell, before * splines.place_in_cell(knots)).astype(float)
+    if weighting:
+        masses["weighted"] = _fold(layout, tallies["weighted"].weights) - masses["unweighted"]
+        sums |= arm_totals(arm, masses["unweighted"].sum(), tallies["weighted"])
+    sums |= {(arm, None, analysis): mass[0, -1:] for analysis, mass in masses.items()}
+    for outcome, knots in enumerate(layout.knots):
+        if knots:
+            per_tick = {analysis: mass[outcome, :-1] for analysis, mass in masses.items()}
+            per_tick["place"] = per_tick["unweighted"] * splines.place_in_cell(knots)
+            cell = splines.cell_of_tick(knots)
+            sums |= {(arm, outcome, what): np.bincount(cell, values) * 1.0 for what, values in per_tick.items()}
     return sums
 
 
-def _pilots(layout: Layout, weighting: Weighting | None, sums: Sums) -> list[Pilot]:
+def _pilots(layout: Layout, weighting: Weighting | None, sums: Sums, parts: Mapping[Hashable, Part]) -> list[Pilot]:
     arm, pilots = layout.arm, []
     shapes = {
         j: splines.spread(knots, sums[arm, j, "unweighted"], sums[arm, j, "place"] / sums[arm, j, "unweighted"])
         for j, knots in enumerate(layout.knots)
         if knots
     }
+
+    def cell_totals(key: int | None, weighted: bool) -> Floats:
+        count = sums[arm, key, "unweighted"]
+        if not weighted:
+            return count
+        # Lean on the count where the step is coarse.
+        trust = 1 / (1 + (2 * parts[arm, key, "weighted"].noise / count) ** 2)
+        return np.maximum(count + trust * sums[arm, key, "weighted"], count / 20)
+
     for analysis in analyses(weighting):
-        mass = np.zeros((len(layout.knots), layout.horizon + 2))
-        mass[0, -1] = max(sums[arm, None, analysis][0], 1)  # a coarse step can round a light cell down to nothing
+        mass, weighted = np.zeros((len(layout.knots), layout.horizon + 2)), analysis == "weighted"
+        mass[0, -1] = cell_totals(None, weighted)[0]
         for j, shape in shapes.items():
-            mass[j, :-1] = shape * np.maximum(sums[arm, j, analysis], 1)[splines.cell_of_tick(layout.knots[j])]
-        total = mass.sum()
-        squares = max(sums[arm, "squares"][0], total / 2) if analysis == "weighted" else total
+            mass[j, :-1] = shape * cell_totals(j, weighted)[splines.cell_of_tick(layout.knots[j])]
+        total = squares = mass.sum()
+        if weighting and weighted:
+            total, squares = read_arm_totals(arm, weighting.patients[arm], sums)
         pilots.append(Pilot(analysis, layout, aalen_johansen(mass), total, squares, gap_of(weighting, analysis, arm)))
     return pilots
 
@@ -96,4 +126,4 @@ def open_cells(plan: Plan, sites: int, layouts: Sequence[Layout], weighting: Wei
     edges = np.array([knot for layout in layouts for knots in layout.knots for knot in knots], dtype=float)
     parameters = np.concatenate([edges, *(weighting.model if weighting else ())])
     sums = yield SumRequest("cells", sites, parts, measure, parameters)
-    return [pilot for layout in layouts for pilot in _pilots(layout, weighting, sums)]
+    return [pilot for layout in layouts for pilot in _pilots(layout, weighting, sums, parts)]

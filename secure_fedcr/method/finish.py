@@ -149,7 +149,8 @@ def finish(
     if any(pilot.gap.weight for pilot in pilots):
         text = (
             "The weights take few values, so weighted sums were rounded coarsely enough to hide "
-            "how many in a cell have one level of a covariate. The column se allows for that."
+            "how many in a cell have one level of a covariate. The column se allows for that. "
+            "The weighted balance is approximate too."
         )
         notes.append(Note(topic="precision", text=text))
     if any(_strained(pilot, opened) for pilot in pilots):

@@ -30,7 +30,7 @@ from secure_fedcr.rows import Rows
 
 MOST_ROUNDS = 12
 LOOKS = 8  # set by the reconstruction tests
-MOST_ZOOMS = 3  # rounds in which a column may still be too narrow, within its declared range, to measure
+MOST_ZOOMS = 4  # rounds in which a column may still be too narrow, within its declared range, to measure
 LONGEST_STEP = 2.5  # in log-odds, between two levels or across one standard deviation
 
 
@@ -42,7 +42,7 @@ class _Slope:
     gradient: Floats
     hessian: Floats
     gradient_noise: Floats  # the standard deviation of the rounding error
-    hessian_noise: float
+    diagonal_noise: Floats  # likewise, of the Hessian's diagonal
 
 
 def _request(
@@ -82,12 +82,10 @@ def _request(
 
 
 def _read(request: SumRequest, sums: Sums, pairs: Pairs, model: Model) -> _Slope:
-    upper = np.zeros(pairs.opened.shape)
-    upper[np.triu(pairs.opened)] = sums["hessian"]
+    upper, noise = np.zeros((2, *pairs.opened.shape))
+    upper[np.triu(pairs.opened)], noise[np.triu(pairs.opened)] = sums["hessian"], request.parts["hessian"].noise
     hessian = logistic.impute(upper + np.triu(upper, 1).T, pairs.opened)
-    return _Slope(
-        model, sums["gradient"], hessian, request.parts["gradient"].noise, request.parts["hessian"].noise.max()
-    )
+    return _Slope(model, sums["gradient"], hessian, request.parts["gradient"].noise, np.diag(noise))
 
 
 def _at_intercept(slope: _Slope, share: float) -> _Slope:
@@ -97,15 +95,18 @@ def _at_intercept(slope: _Slope, share: float) -> _Slope:
     factor = 4 * share * (1 - share)
     gradient = slope.gradient + (2 - 4 * share) * slope.hessian[0]
     model = slope.model._replace(coefficients=coefficients)
-    return _Slope(model, gradient, slope.hessian * factor, slope.gradient_noise, slope.hessian_noise * factor)
+    return _Slope(model, gradient, slope.hessian * factor, slope.gradient_noise, slope.diagonal_noise * factor)
 
 
-def _standardised(slope: _Slope) -> tuple[_Slope, Bools]:
+def _standardised(slope: _Slope, owner: Sequence[Term]) -> tuple[_Slope, Bools]:
     """The same slope with columns of mean 0 and variance 1, and which columns were too narrow to measure yet."""
     model, hessian = slope.model, slope.hessian.copy()
-    mean, noise = hessian[0, 1:] / hessian[0, 0], slope.hessian_noise / hessian[0, 0]
-    variance = np.diag(hessian)[1:] / hessian[0, 0] - mean**2
-    narrow = variance < 5 * noise
+    mean, noise = hessian[0, 1:] / hessian[0, 0], slope.diagonal_noise[1:] / hessian[0, 0]
+    low, high = (np.transpose([term.ends for term in owner]) - model.centre) / model.scale
+    discrete = np.array([term.discrete for term in owner])  # two values, so the mean gives the variance
+    two_valued = np.maximum((mean - low) * (high - mean), (high - low) ** 2 / (4 * hessian[0, 0]))
+    variance = np.where(discrete, two_valued, np.diag(hessian)[1:] / hessian[0, 0] - mean**2)
+    narrow = ~discrete & (variance < 5 * noise)
     spread = np.sqrt(np.where(narrow, np.abs(variance) + 2 * noise, variance))
     change = np.diag([1, *(1 / spread)])
     change[1:, 0] = -mean / spread
@@ -115,7 +116,7 @@ def _standardised(slope: _Slope) -> tuple[_Slope, Bools]:
     np.fill_diagonal(hessian, hessian[0, 0])
     coefficients = np.linalg.solve(change.T, model.coefficients)
     moved = Model(model.centre + mean * model.scale, model.scale * spread, coefficients)
-    return _Slope(moved, change @ slope.gradient, hessian, slope.gradient_noise, slope.hessian_noise), narrow
+    return _Slope(moved, change @ slope.gradient, hessian, slope.gradient_noise, slope.diagonal_noise), narrow
 
 
 def _refuse_repeats(plan: Plan, terms: Sequence[Term], pairs: Pairs, first: _Slope, n: int) -> None:
@@ -126,7 +127,7 @@ def _refuse_repeats(plan: Plan, terms: Sequence[Term], pairs: Pairs, first: _Slo
     covariance = first.hessian[1:, 1:] / first.hessian[0, 0] - np.outer(mean, mean)
     variances = np.abs(np.outer(np.diag(covariance), np.diag(covariance)))
     # Copies have equal diagonal entries, while the entry between them is rounded to a step of its own.
-    slack = 6 * first.hessian_noise / first.hessian[0, 0]
+    slack = 6 * first.diagonal_noise.max() / first.hessian[0, 0]
     copies = (np.abs(covariance) > np.sqrt(variances) - slack) & (np.sqrt(variances) > 500 * slack)
     copies |= (
         (first.gradient[1:] == first.gradient[1:, None]) & (mean == mean[:, None]) & (covariance**2 > 0.9 * variances)
@@ -162,7 +163,7 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wa
         if mass < plan.privacy.cap / 4:  # the next sums would rest on a handful of patients
             break
         if not scaled:
-            slope, narrow = _standardised(slope)
+            slope, narrow = _standardised(slope, owner)
             scaled, history = not narrow.any(), []
             if not scaled and number > MOST_ZOOMS:
                 raise StudyStopped(
@@ -170,16 +171,21 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wa
                     "Narrow its range in the plan, or remove it."
                 )
         model = slope.model
+        if not scaled and not pairs.opened.all():
+            continue  # once the coefficients move, a rare pair makes the sums too coarse to measure a narrow column
         history.append((model.coefficients, slope.gradient))
-        hessian = logistic.positive_definite(slope.hessian, slope.hessian_noise if trusted else 0.02 * mass)
+        hessian = logistic.positive_definite(
+            slope.hessian, float(np.median(slope.diagonal_noise)) if trusted else 0.02 * mass
+        )
+        noise = np.diag(np.linalg.inv(hessian)) @ slope.gradient_noise**2  # in squared standard errors, as below
         if not pairs.opened.all():
-            hessian = logistic.learn_curvature(hessian, history)
-        inverse = np.linalg.inv(hessian)
-        step = inverse @ slope.gradient
+            hessian = logistic.learn_curvature(hessian, history, 1 + 20 * noise)
+        step = np.linalg.solve(hessian, slope.gradient)
         longest = np.abs(step * column_reach(terms, model)).max()
         model = model._replace(coefficients=model.coefficients + step * LONGEST_STEP / max(longest, LONGEST_STEP))
-        # The step is in squared standard errors. What is left after taking it is as small as the Hessian is good.
-        tolerance = (0.25 if pairs.opened.all() else 0.02) + 3 * np.diag(inverse) @ slope.gradient_noise**2
+        # What is left after the last step is as small as the Hessian is good. A fit that only rounding keeps
+        # from settling is given more room with each round past the usual five.
+        tolerance = (0.25 if pairs.opened.all() else 0.02) + noise * 5 * max(number - 4, 1)
         if trusted and step @ slope.gradient < tolerance:
             return Weighting(plan, tuple(terms), model, hessian, patients, wanted, not pairs.opened.all())
     raise separation(owner[np.abs(model.coefficients[1:]).argmax()].name)

@@ -16,6 +16,7 @@ from secure_fedcr.core import sequential, splines
 from secure_fedcr.core.arrays import Floats
 from secure_fedcr.core.incidence import Curves, Points, aalen_johansen, implied_mass, influence, just_before, points
 from secure_fedcr.method import groups
+from secure_fedcr.method.cells import arm_total_parts, arm_totals, read_arm_totals
 from secure_fedcr.method.finish import Opened, finish
 from secure_fedcr.method.gate import run_gate, time_groups
 from secure_fedcr.method.hops import Running, Shape, State, Wire, run_pass
@@ -24,7 +25,7 @@ from secure_fedcr.method.pilot import Pilot, targets
 from secure_fedcr.method.propensity import fit_propensity
 from secure_fedcr.method.requests import COVER, Part, Steps, SumRequest, Sums, counts, part
 from secure_fedcr.method.route import Route, cannot_relay, find_route, is_safe
-from secure_fedcr.method.terms import choose_terms
+from secure_fedcr.method.terms import choose_terms, refuse_separation
 from secure_fedcr.method.update import Pool, update_request
 from secure_fedcr.method.weighting import GAP_MARGIN, Gap, Tally, Weighting, analyses, gap_of, tally
 from secure_fedcr.plan import Plan
@@ -144,23 +145,23 @@ class _Relay:
                     Content.UPDATE, f"{name}: {curve}", error, GAP_MARGIN * gap.weight, **about
                 )
             if name == "weighted":
-                about = {"groups": (everyone,), "arm": ARMS[arm]}
-                parts[name, arm, "weight"] = part(Content.WEIGHT, "all weights", np.ones(1), gap.weight, **about)
-                parts[name, arm, "squares"] = part(Content.VARIANCE, "squared weights", size, gap.square, **about)
+                parts |= arm_total_parts(everyone, arm, left[arm], gap)
 
         def measure(rows: Rows, site: int) -> Sums:
             sums: dict[Hashable, Floats] = {}
-            for (name, arm), (mass, squares) in self.tallies(rows if site in pool else rows[:0]).items():
+            counted = rows if site in pool else rows[:0]
+            for (name, arm), (mass, squares) in self.tallies(counted).items():
                 excess = mass.sum(0).cumsum()[:-1] - mass.sum() * start[name, arm].exits
                 sums[name, arm, "events"] = effects[name, arm].sums(_any_event(mass), at[arm])
                 sums[name, arm, "exits"] = excess[at[arm].ticks[:-1]]
-                sums[name, arm, "weight"], sums[name, arm, "squares"] = np.array([[mass.sum()], [squares.sum()]])
+                if name == "weighted":
+                    sums |= arm_totals(arm, float((counted.exposed == arm).sum()), Tally(mass, squares))
             return sums
 
         sums = yield SumRequest("pool", sites, parts, measure)
         moved = {}
         for (name, arm), own in start.items():
-            weight, squares = (float(sums.get((name, arm, what), [left[arm]])[0]) for what in ("weight", "squares"))
+            weight, squares = read_arm_totals(arm, left[arm], sums) if name == "weighted" else (left[arm], left[arm])
             ticks, total = at[arm].ticks, own.weight + weight
             events = splines.move_through(own.events, ticks, own.events[ticks] + sums[name, arm, "events"] / total)
             before = np.concatenate([[0], own.exits[ticks]])
@@ -188,6 +189,7 @@ def relay(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
     terms, notes = choose_terms(plan, gate)
     weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None
     patients = weighting.patients if weighting else (yield from _count_arms(plan, sites))
+    refuse_separation(plan, gate, min(patients))
     route = yield from find_route(plan, sites)
     own = _Relay(plan, weighting, route)
 

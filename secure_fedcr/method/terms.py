@@ -15,6 +15,8 @@ from secure_fedcr.plan import Plan
 from secure_fedcr.result import Note
 from secure_fedcr.rows import Rows
 
+LARGE_ARM = 4  # times the gate's threshold
+
 
 @dataclass(frozen=True)
 class Term:
@@ -51,8 +53,8 @@ def owners(terms: Sequence[Term]) -> list[Term]:
 
 def separation(name: str) -> StudyStopped:
     return StudyStopped(
-        f"The covariate {name!r} separates the arms: at hardly any of its values are there both exposed and control "
-        "patients, so no weights can balance it. Remove it from the plan, or restrict the cohort to where they overlap."
+        f"The covariate {name!r} separates the arms: at some or all of its values there are too few of one arm, "
+        "so no weights can balance it. Remove it from the plan, or restrict the cohort to where they overlap."
     )
 
 
@@ -60,16 +62,26 @@ def collinearity(name: str, other: str) -> StudyStopped:
     return StudyStopped(f"The covariate {name!r} repeats what {other} already says. Remove one of them from the plan.")
 
 
+def _passing(plan: Plan, gate: Gate, covariate: int) -> list[set[int]]:
+    """The levels that passed in each arm."""
+    levels = range(len(list(plan.covariates.values())[covariate].levels) or 2)
+    return [{i for i in levels if gate[groups.with_level(plan, covariate, [i], arm)]} for arm in (0, 1)]
+
+
+def refuse_separation(plan: Plan, gate: Gate, smaller_arm: float) -> None:
+    """If no level passes in both of two large arms, the covariate is nearly the exposure."""
+    for c, name in enumerate(plan.covariates) if smaller_arm >= LARGE_ARM * plan.privacy.threshold else ():
+        control, exposed = _passing(plan, gate, c)
+        if control and exposed and control.isdisjoint(exposed):
+            raise separation(name)
+
+
 def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
     """A level that fails in either arm joins the first that passes. A covariate left with one class is dropped."""
     terms, notes = [], []
     for c, (name, covariate) in enumerate(plan.covariates.items()):
-        levels = range(len(covariate.levels) or 2)
-        in_arm = [{i for i in levels if gate[groups.with_level(plan, c, [i], arm)]} for arm in (0, 1)]
-        passing = sorted(in_arm[0] & in_arm[1])
-        rare = [i for i in levels if i not in passing]
-        if not passing and all(in_arm):
-            raise separation(name)
+        passing = sorted(set.intersection(*_passing(plan, gate, c)))
+        rare = [i for i in range(len(covariate.levels)) if i not in passing]
         if len(passing) < 2:
             text = f"The analysis is NOT adjusted for {name}: too few patients in an arm differ on it."
             notes.append(Note(topic="covariate", text=text))

@@ -50,7 +50,8 @@ class Weighting:
 
     def arm_gap(self, arm: int) -> Gap:
         """For sums over a whole arm, which are otherwise so predictable that a rare pair of levels would show."""
-        return Gap(*(value * (3 if self.rare_pair else 1) for value in self.gap(arm)))
+        gap = self.gap(arm)
+        return Gap(5 * gap.weight, 25 * gap.square) if self.rare_pair else gap
 
     def gap(self, arm: int) -> Gap:
         """A level is hidden if, over `min_count` patients, other covariates move the log-odds as far as it does."""
