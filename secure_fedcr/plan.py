@@ -13,6 +13,7 @@ MAX_COVARIATES = 100
 MAX_LEVELS = 300  # over all covariates together; a numeric covariate counts as two
 MAX_REPORT_TIMES = 64
 MAX_TICKS = 100_000
+MAX_TABLES = 2_000_000  # (causes + 1)² × ticks, which the influence tables grow with
 PATIENTS_PER_TIME_POINT = 10
 
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
@@ -181,6 +182,8 @@ class Plan(Table):
         _refuse_repeats("column", self.columns)
         if sum(len(covariate.levels) or 2 for covariate in self.covariates.values()) > MAX_LEVELS:
             raise ValueError(f"the covariates have more than {MAX_LEVELS} levels together; merge or remove some")
+        if self.horizon > (most := MAX_TABLES // (len(self.causes) + 1) ** 2):
+            raise ValueError(f"with this many causes the horizon may be {most:,} ticks; use a coarser `resolution`")
         return self
 
     @property

@@ -10,6 +10,7 @@ import pytest
 from secure_fedcr.errors import PlanError
 from secure_fedcr.plan import Plan, fold
 from secure_fedcr.reading.plan_file import load_plan
+from tests.studies import make_plan
 
 PLAN = """\
 name = "Étude"
@@ -144,3 +145,8 @@ def test_a_comment_may_be_in_any_code_page(tmp_path):
     (tmp_path / "plan.toml").write_bytes("# étude\n".encode("cp1252") + PLAN.encode())
     (tmp_path / "clean.toml").write_bytes(PLAN.encode())
     assert load_plan(tmp_path / "plan.toml") == load_plan(tmp_path / "clean.toml")
+
+
+def test_many_causes_over_many_ticks_are_refused():
+    with pytest.raises(ValueError, match="4,535 ticks"):
+        make_plan([7305], causes=20)
