@@ -177,7 +177,7 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wa
         hessian = logistic.positive_definite(
             slope.hessian, float(np.median(slope.diagonal_noise)) if trusted else 0.02 * mass
         )
-        noise = np.diag(np.linalg.inv(hessian)) @ slope.gradient_noise**2  # in squared standard errors, as below
+        noise = float(np.diag(np.linalg.inv(hessian)) @ slope.gradient_noise**2)  # in squared standard errors
         if not pairs.opened.all():
             hessian = logistic.learn_curvature(hessian, history, 1 + 20 * noise)
         step = np.linalg.solve(hessian, slope.gradient)
