@@ -22,7 +22,7 @@ MAX_COMMENT = 10_000
 class Statement(Record):
     decision: Literal["approve", "reject"]
     comment: str = Field(max_length=MAX_COMMENT)
-    signed_at: str  # by the officer's own clock
+    signed_at: str = Field(pattern=r"^[0-9T:+-]{25}$")  # by the officer's own clock
     study: str
     head: str
     log_hash: Digest
@@ -63,7 +63,8 @@ def verify_decision(decision: Decision, log: Mapping[str, bytes], expected: Card
 
     if not statement.officer.signed(pre_authentication(_TYPE, statement.encode()), decision.signature):
         raise refuse(Check.SIGNATURE, "was changed after it was signed")
-    if statement.log_hash != logs.log_digest(log):
+    about = (logs.log_digest(log), *((chain.charter.fingerprint, chain.head.id) if chain else ("", "")))
+    if (statement.log_hash, statement.study, statement.head) != about:
         raise refuse(Check.CHAIN, "is about another log, or the log has changed since")
     party = chain.charter.party_of(statement.officer) if chain else None
     if statement.officer != expected if expected else party is None:

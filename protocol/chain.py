@@ -93,16 +93,19 @@ class Chain:
         if share.header.shares:
             raise self.refuse(Check.SCHEMA, share, "lists shares, as only a bundle may")
 
-    def check_listing(self, shares: Sequence[Message], bundle: Message) -> None:
-        """The bundle is due, and `shares` are exactly those that it lists."""
+    def check_bundle(self, bundle: Message) -> None:
         self._follows(bundle, (Kind.BUNDLE, Kind.END))
+
+    def check_listing(self, shares: Sequence[Message], bundle: Message) -> None:
+        """`shares` are exactly those that the bundle lists."""
         listed, present = bundle.header.shares, [share.header.sender for share in shares]
         for share in shares:
             if listed.get(share.header.sender) != share.id or present.count(share.header.sender) > 1:
                 self.check_share(share)
-                raise self.refuse(
-                    Check.CHAIN, share, "is a second answer, or one that the round's bundle does not list"
+                problem = (
+                    "is not what the round's bundle lists: the site answered twice, or the coordinator's list is false"
                 )
+                raise self.refuse(Check.CHAIN, share, problem)
         for sender in listed:
             if sender not in present:
                 raise ProtocolError(
@@ -111,6 +114,7 @@ class Chain:
 
     def check_round(self, shares: Sequence[Message], bundle: Message) -> list[Message]:
         """The shares in roster order. What is wrong with one that the coordinator listed is the coordinator's fault."""
+        self.check_bundle(bundle)
         self.check_listing(shares, bundle)
         for share in shares:
             try:

@@ -1,6 +1,7 @@
 """Masked sums. Each pair of sites shares a mask, which the lower in the roster adds and the higher subtracts.
 
-Masks are bound to the round's head, so sites that were shown different requests open only noise.
+Masks are bound to the round's head, so sites that were shown different requests open only noise. They are bound to
+the pair's places too: otherwise a site that posted a neighbour's key as its own would make a third site's masks cancel.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,12 +50,15 @@ class Masker:
     site: int
     context: str  # study, round and head
 
+    def purpose(self, other: int) -> str:
+        return f"mask/{min(self.site, other)}/{max(self.site, other)}/{self.context}"
+
     def total(self, draw: Callable[[Stream], Ints]) -> Ints:
         """This site's masks added up, modulo 2⁶⁴."""
         private, total = X25519PrivateKey.from_private_bytes(self.secret), np.zeros(1, np.int64)
         for other, public in enumerate(self.exchange_keys):
             if other != self.site:
-                mask = draw(stream(private.exchange(X25519PublicKey.from_public_bytes(public)), f"mask/{self.context}"))
+                mask = draw(stream(private.exchange(X25519PublicKey.from_public_bytes(public)), self.purpose(other)))
                 total = total + mask if self.site < other else total - mask
         return total
 

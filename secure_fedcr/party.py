@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from audit.disclosure import guard
 from audit.policy import Policy
-from protocol import ciphers, envelope, masks
+from protocol import ciphers, envelope, masks, post
 from protocol.bodies import Abort, Close, Join, Proposal, Reason, Share
 from protocol.charter import AUDITOR, COORDINATOR, MAX_SITES, Charter
 from protocol.envelope import Header, Kind
@@ -33,8 +33,11 @@ def propose(plan: Plan, coordinator: Identity, sites: Sequence[Card], auditor: C
             f"and this one has {len(sites)}. For one site's own rows, use `secure-fedcr pooled`."
         )
     gate = next(steps_of(plan, len(sites)))
-    if isinstance(gate, GateRequest) and 8 * len(gate.groups) * plan.privacy.threshold > envelope.MAX_MESSAGE_BYTES:
-        raise PlanError("The gate's messages would be too large. Use fewer levels or causes, or lower thresholds.")
+    room = min(envelope.MAX_MESSAGE_BYTES, post.MAX_PARCEL_BYTES // len(sites))
+    if isinstance(gate, GateRequest) and 8 * len(gate.groups) * plan.privacy.threshold > room:
+        raise PlanError(
+            "The gate's messages would be too large. Use fewer levels, causes or sites, or a lower min_count."
+        )
     body = Proposal(reading_seed=secrets.token_bytes(32), plan=plan.model_dump_json().encode()).encode()
     try:
         charter = Charter(
@@ -96,7 +99,12 @@ def answer(view: View, site: Site) -> bytes:
     """The site's next message, signed only once the audit's rules have passed what it would open."""
     body, disclosure = body_of(view, site), view.disclosure
     if isinstance(view.request, TurnRequest) and isinstance(body, Share):
-        own = view.describe_turn(view.request, view.me, np.frombuffer(body.values, "<i8"))
+        try:
+            own = view.describe_turn(view.request, view.me, np.frombuffer(body.values, "<i8"))
+        except ValueError:
+            problem = "leads to numbers that no honest site could send"
+            before = view.chain.rounds[-1].shares[0].header
+            raise ProtocolError(Check.SCHEMA, problem, view.charter.label(before.sender), before.name) from None
         disclosure = replace(disclosure, releases=disclosure.releases + own)
     if site.policy and view.kind is not Kind.CLOSE:  # the close opens nothing
         guard(disclosure, site.policy)

@@ -26,13 +26,12 @@ from secure_fedcr.core.arrays import Bools, Floats, Ints
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method.choose import steps_of
 from secure_fedcr.method.lattice import lattice
-from secure_fedcr.method.requests import GateRequest, Request, SumRequest, TurnRequest
+from secure_fedcr.method.requests import MAX_PATIENTS, GateRequest, Request, SumRequest, TurnRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Result
 
 B = TypeVar("B", bound=Record)
 TO_EVERYONE = (EVERYONE, AUDITOR)
-MAX_PATIENTS = 10**10
 FLOAT_ERROR = 1e-6  # relative; how far two machines' arithmetic may differ
 
 
@@ -214,7 +213,8 @@ class View:
                     self.disclosure.contradicted.append(release)
                 for group, count in zip(release.groups, sums[key], strict=True):
                     patients[group.space.arm] = patients.get(group.space.arm, 0) + int(count)
-        self.disclosure.patients.update(patients)
+        if any(self.disclosure.patients.setdefault(arm, count) != count for arm, count in patients.items()):
+            raise ValueError("an arm has changed its size")
         return sums
 
     def _turn(self, request: TurnRequest, shares: Sequence[Message]) -> dict[int, Ints]:
@@ -282,10 +282,12 @@ class View:
             )
         try:
             fields = self._open(shares, posted)
+            name, parameters = self._next_request()
+            if not np.isfinite(parameters).all():
+                raise ValueError("not a number")
         except (ValueError, ArithmeticError):  # masks hide which site it was
             problem = "do not add up to sums of any patients: a site masked or counted wrongly"
             raise ProtocolError(Check.SCHEMA, problem, "the sites", f"The shares of round {self.chain.round}") from None
-        name, parameters = self._next_request()
         return Bundle(request=name, parameters=parameters.astype("<f8").tobytes(), **fields)
 
     def _settle(self, body: Bundle) -> None:

@@ -23,7 +23,7 @@ from secure_fedcr.method import requests
 from secure_fedcr.rows import concatenate
 from secure_fedcr.view import TO_EVERYONE
 from tests import weakened
-from tests.studies import changed, cohort, deal, make_plan, make_rows, named
+from tests.studies import NUMERIC, changed, cohort, deal, make_plan, make_rows, named
 
 SITES = deal(cohort(0, 900), (1, 1, 1))
 
@@ -49,8 +49,8 @@ def failed(report):
     return {rule: names for rule, names in faults.items() if names}
 
 
-def until(name):
-    study = LocalStudy(make_plan(), named(SITES))
+def until(name, plan=None, sites=SITES):
+    study = LocalStudy(plan or make_plan(), named(sites))
     while study.coordinator.round_name != name:
         study.play_round()
     return study
@@ -189,6 +189,53 @@ def test_r7_site_lies_at_the_gate():
     assert ("002-coordinator.json", "coordinator") in failed(audit(study))["R7"]
 
 
+def play_with_lie(study, site, change):
+    """Play a round in which one site changes its numbers in place before it signs them."""
+    view, own = study.sites[site]
+    values = np.frombuffer(party.body_of(view, own).values, "<i8").copy()
+    change(values)
+    lie = view.seal(view.kind, view.readers, Share(values=values.tobytes()))
+    answers = [lie if parse(raw).header.sender == view.me else raw for raw in study.answers()]
+    study.answers = lambda: answers
+    study.play_round()
+    del study.answers
+
+
+def test_site_lies_about_the_size_of_the_arms():
+    """The lie works: the others round their next sums more finely. Unless it pads the cells too, the study stops."""
+    plan, z = make_plan(covariates={"z": NUMERIC}), np.random.default_rng(0).normal(size=900)
+    sites, steps = deal(cohort(0, 900, covariates=[z], effects=[0.5]), (1, 1, 1)), []
+    for more in (0, 10**6):
+        study = until("propensity", plan, sites)
+        play_with_lie(study, 2, lambda values, more=more: np.add.at(values, [-3, -2], more))
+        steps.append(study.coordinator.request.parts["hessian"].step.min())
+    assert steps[1] < steps[0] / 10
+    with pytest.raises(ProtocolError, match="do not add up"):
+        study.play()
+    assert Content.UPDATE not in [release.content for release in study.coordinator.disclosure.releases]
+
+
+RELAY = make_plan(method="relay"), deal(cohort(0, 9000, (0.5, 0.6, 0.5)), (1, 1, 1))
+
+
+def test_a_false_hop_cannot_make_the_next_site_round_more_finely():
+    def next_hop(patients):
+        study = until("hop", *RELAY)
+        play_with_lie(study, 0, lambda values: values.put(0, patients))
+        return np.frombuffer(party.body_of(*study.sites[1]).values, "<i8")
+
+    assert next_hop(1500)[1:].tolist() == next_hop(10**9)[1:].tolist()
+    with pytest.raises(ProtocolError, match=r"from hospital A .* no honest site"):
+        next_hop(2**63 - 1)
+
+
+def test_a_hop_that_overflows_at_the_next_site_is_blamed_on_its_sender():
+    study = until("hop", *RELAY)
+    play_with_lie(study, 0, lambda values: values.put(0, requests.MAX_PATIENTS - 1))
+    with pytest.raises(ProtocolError, match=r"from hospital A .* no honest site"):
+        study.play_round()
+
+
 def test_r9_too_many_time_points_for_the_policy():
     report = audit(honest(), policy=Policy(min_count=11, patients_per_time_point=150))
     assert list(failed(report)) == ["R9"] and ("003-coordinator.json", "coordinator") in failed(report)["R9"]
@@ -208,7 +255,7 @@ def test_r11_and_more_relay_as_published_fails_for_what_it_leaks():
 
 
 def test_a_hop_is_read_by_the_next_site_alone():
-    study = played(make_plan(method="relay"), deal(cohort(0, 9000, (0.5, 0.6, 0.5)), (1, 1, 1)))
+    study = played(*RELAY)
     assert {parse(raw).header.readers for raw in study.log.values() if parse(raw).header.kind is Kind.TURN} == {
         TO_EVERYONE,
         ("site-002", "auditor"),

@@ -16,7 +16,7 @@ import typer
 import secure_fedcr
 from audit.decision import decide
 from protocol import files as stored
-from protocol.identity import Identity
+from protocol.identity import Identity, load_identity
 from secure_fedcr import cli
 from tests.studies import PLAN_TOML, cohort, deal, frame, make_plan, make_rows, posix_only, write_study
 
@@ -124,6 +124,14 @@ def test_audit_show_decide_verify(demo, command, tmp_path):
     assert command("audit", log, *key)[0] == 1
     max(log.glob("*-coordinator.json")).unlink()
     assert command("audit", log, *key)[0] == command("audit", log)[0] == command("verify", decision, log)[0] == 1
+
+
+@pytest.mark.parametrize("field", ["head", "fingerprint"])
+def test_a_decision_that_names_another_head_or_study_is_not_accepted(demo, command, tmp_path, field):
+    report = secure_fedcr.audit_log(demo[0] / "log").model_copy(update={field: "0" * 64})
+    stored.save(tmp_path / "d.json", decide(report, load_identity(demo[0] / "auditor.key"), True, ""))
+    status, said = command("verify", tmp_path / "d.json", demo[0] / "log")
+    assert status == 1 and "another log" in said
 
 
 def test_a_decision_by_a_stranger_is_not_accepted(demo, command, tmp_path):

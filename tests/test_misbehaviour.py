@@ -117,6 +117,19 @@ def test_coordinator_shows_two_sites_different_requests(network, tmp_path):
     refuses(network, SITES, HUB, "forked")
 
 
+def test_coordinator_signs_a_bundle_that_follows_another_head(network):
+    view, shares = network.advance_to(3).station("hub").view, network.shares(3)
+    header = view.chain.header(Kind.BUNDLE, "coordinator", TO_EVERYONE, shares).model_copy(
+        update={"previous": "0" * 64}
+    )
+    keys = dict.fromkeys(TO_EVERYONE, view.charter.auditor.locking_key)
+    parcel = network.put(*shares, envelope.seal(header, b"{}", view.identity, keys))
+    refuses(network, ["east"], HUB, "forked")
+    parcel.unlink()
+    refuses(network, ["east"], HUB, "forked")
+    assert (network.study("east") / "refused" / header.name).exists()
+
+
 def test_coordinator_posts_two_bundles_for_one_round(network):
     post_bundle(network, 2)
     view, shares = network.station("hub").view, network.shares(2)

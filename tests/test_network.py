@@ -162,6 +162,30 @@ def test_abort_stops_everybody_and_shows_in_the_audit(network):
     assert status == 1 and "002-site-002-abort.json" in said and network.entries() == before
 
 
+def test_a_site_that_has_signed_the_result_cannot_abort(network):
+    status, said = network.start().advance_to(5).run("east", "abort")
+    assert status == 2 and "too late" in said
+    network.finish()
+    same_result_everywhere(network)
+
+
+def test_damage_to_a_sites_own_log_blames_nobody_and_can_be_mended(network):
+    lost = network.start().advance_to(3).study("north") / "log/002-site-003.json"
+    lost.unlink()
+    status, said = network.run("north", "step")
+    assert status == 2 and "own copy" in said and lost.name in said and "from south" not in said
+    shutil.copy(network.study("hub") / "log" / lost.name, lost)
+    network.finish()
+    same_result_everywhere(network)
+
+
+def test_a_plan_with_cells_too_small_for_the_policy_is_refused_before_the_gate(network, tmp_path):
+    (policy := tmp_path / "policy.toml").write_text("min_count = 11\npatients_per_time_point = 25")
+    network.propose()
+    status, said = network.join("east", "--policy", policy)
+    assert status == 1 and "asks for 25" in said and len(network.entries()) == 1
+
+
 def test_a_study_that_the_gate_stops_ends_with_a_sound_log(tmp_path, command):
     network = Network(tmp_path, command, deal(cohort(0, 30), (1, 1, 1))).start().advance_to(3)
     for party in ("hub", *SITES, "hub"):
@@ -264,6 +288,12 @@ def test_a_party_restored_from_a_backup_does_not_speak_twice(network, tmp_path, 
     shutil.copytree(tmp_path / party, tmp_path / "backup")
     network.step(party, "backup")
     assert len(network.entries(1 + (party == "east"), sender)) == 1
+
+
+def test_a_restored_site_still_enters_the_gate_in_its_ledger(network, tmp_path):
+    shutil.copytree(network.start().advance_to(2).folder / "east", tmp_path / "backup")
+    network.step("hub", "east", "backup")
+    assert (tmp_path / "backup/ledger.json").read_text() == (tmp_path / "east/ledger.json").read_text()
 
 
 def test_no_patient_value_or_site_secret_lies_outside_the_site(network, tmp_path):

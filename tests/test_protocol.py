@@ -18,7 +18,8 @@ from protocol.errors import ProtocolError, UsageError
 from protocol.identity import Card, Identity, key_file, load_identity
 from secure_fedcr import party
 from secure_fedcr.errors import PlanError
-from tests.studies import make_plan, posix_only
+from tests import weakened
+from tests.studies import BINARY, make_plan, posix_only
 
 many = settings(max_examples=15 * settings().max_examples)
 
@@ -56,6 +57,17 @@ def test_a_value_that_could_overflow_is_refused():
 def test_anything_but_the_whole_roster_on_one_request_opens_noise(contexts, present):
     with pytest.raises(ValueError, match="do not cancel"):
         masks.open_sums([masks.mask_sums(np.array([5]), masker) for masker in maskers(3, contexts)[:present]])
+
+
+def test_a_copied_exchange_key_does_not_strip_a_sites_masks(monkeypatch):
+    """X25519 ignores a key's top bit, so the copy is not the same bytes."""
+    victim = maskers(3)[1]
+    first = victim.exchange_keys[0]
+    victim.exchange_keys[2] = first[:-1] + bytes([first[-1] ^ 0x80])
+    plain = np.array([1, 3, 0], "<i8")
+    assert not (np.frombuffer(masks.mask_sums(plain[:2], victim), "<i8") == plain).any()
+    weakened.masks_not_bound_to_the_pair(monkeypatch)
+    assert masks.mask_sums(plain[:2], victim) == plain.tobytes()
 
 
 def blind_test(counts, cap, colluding):
@@ -104,6 +116,14 @@ def test_rosters_with_a_repeated_key_or_too_few_sites_are_refused():
         party.propose(make_plan(), Identity("c"), [one, one.model_copy(update={"name": "copy"})], auditor)
     with pytest.raises(PlanError, match="from 3"):
         party.propose(make_plan(colluding_sites=2), Identity("c"), [one, two], auditor)
+
+
+def test_a_study_whose_gate_would_not_fit_in_a_parcel_is_refused():
+    plan = make_plan(covariates={f"x{i}": BINARY for i in range(100)}, min_count=21, colluding_sites=2)
+    hub, auditor, *sites = (Identity(str(i)) for i in range(122))
+    assert party.propose(plan, hub, [site.card for site in sites[:50]], auditor.card)
+    with pytest.raises(PlanError, match="too large"):
+        party.propose(plan, hub, [site.card for site in sites], auditor.card)
 
 
 @posix_only

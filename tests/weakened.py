@@ -57,5 +57,9 @@ def no_masks(monkeypatch):
     monkeypatch.setattr(masks.Masker, "total", lambda self, draw: np.zeros(1, np.int64))
 
 
+def masks_not_bound_to_the_pair(monkeypatch):
+    monkeypatch.setattr(masks.Masker, "purpose", lambda self, _: self.context)
+
+
 def gate_without_blinding(monkeypatch):
     monkeypatch.setattr(threshold.Test, "_draw", lambda self, *_: np.zeros((self.groups, self.threshold), np.int64))

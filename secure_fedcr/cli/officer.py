@@ -119,7 +119,7 @@ def verify(
     said = signed.statement
     say(f"The decision is genuine, and is about this log.\nDecision: {said.decision}, dated {said.signed_at}")
     say(f"Signed by: {signer}, {said.officer.fingerprint}\nStudy: {said.study}")
-    say(f"Audit: {said.verdict}, under the policy {said.policy.name}\nComment: {said.comment!r}")
+    say(f"Audit: {said.verdict}, under the policy {said.policy.name!r}\nComment: {said.comment!r}")
 
 
 COMMANDS = (audit, show, decide, verify)

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from secure_fedcr import estimates
-from secure_fedcr.core.arrays import Floats, divide
+from secure_fedcr.core.arrays import Floats, Ints, divide
 from secure_fedcr.core.incidence import Points, evaluate, points
 from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection, Series
 from secure_fedcr.core.splines import move_through
@@ -56,6 +56,16 @@ def _variance(pilot: Pilot, key: int, opened: Opened, at: Points) -> Floats:
     return _carry(target.points, ratio, at) * target.influence.squares(pilot.square_mass, at) / pilot.total**2
 
 
+def _unseen(curve: Floats, knots: Ints, at: Points) -> Floats:
+    """How far one patient's curve varies between two knots, once its height and its area are known at both."""
+    edges, heights = np.array([-1, *knots]), np.concatenate([[0], curve[knots]])
+    cell = np.searchsorted(knots, at.ticks)
+    width = np.diff(edges)[cell]
+    along = (at.ticks - edges[cell]) / width
+    bridge = along * (1 - along)
+    return np.diff(heights)[cell] * np.where(at.lost, width**2 * bridge**3 / 3, bridge * (1 - 3 * bridge))
+
+
 def _cause_series(pilot: Pilot, opened: Opened, at: Points) -> dict[int, Series]:
     """Each cause at `at`, with the cross sums still those of the horizon."""
     updated, moved, found = {}, {}, {}
@@ -70,6 +80,7 @@ def _cause_series(pilot: Pilot, opened: Opened, at: Points) -> dict[int, Series]
         value = np.clip(evaluate(curve, at) + _carry(known, correction, at, curve), 0, at.reach)
         noise = np.hypot(opened.of(pilot, cause, "update")[1], pilot.noise * known.reach)
         added = _carry(known, noise / pilot.total, at, curve) ** 2
+        added += _unseen(curve, known.ticks[~known.lost], at) * pilot.squares / pilot.total**2
         cross = opened.sums[pilot.layout.arm, cause, "cross"] if pilot.analysis == "weighted" else np.zeros(0)
         between = ~np.where(at.lost, np.isin(at.ticks, known.ticks[known.lost]), np.isin(at.ticks, known.ticks))
         cross = cross.reshape(2, -1)[at.lost.astype(int)] / pilot.total
@@ -102,7 +113,7 @@ def _balance(weighting: Weighting, sums: Sums) -> list[Balance]:
     model, rows, column = weighting.model, [], 0
     totals = np.array([sums[arm, "balance"].reshape(3, -1) for arm in (0, 1)])
     plain, squares = (totals[:, i, 1:] / np.array(weighting.patients)[:, None] for i in (0, 1))
-    weighted = totals[:, 2, 1:] / totals[:, 2, :1]
+    weighted = divide(totals[:, 2, 1:], totals[:, 2, :1])  # a coarse step can round a small arm's weight to nothing
     means = np.array([plain, weighted]) * model.scale + model.centre
     variances = np.maximum(squares - plain**2, 0) * model.scale**2
     for term in weighting.terms:

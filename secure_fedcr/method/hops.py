@@ -10,7 +10,7 @@ import numpy as np
 from audit.release import Content, Release
 from secure_fedcr.core.arrays import Floats, Ints
 from secure_fedcr.method import requests
-from secure_fedcr.method.requests import Steps, TurnRequest
+from secure_fedcr.method.requests import MAX_PATIENTS, Steps, TurnRequest
 from secure_fedcr.method.route import Route
 from secure_fedcr.method.weighting import Gap
 from secure_fedcr.result import ARMS, AnalysisName
@@ -51,34 +51,48 @@ class Wire:
     def sizes(self) -> list[int]:
         return [2 + shape.curves * shape.coefficients + len(shape.reach) for shape in self.shapes.values()]
 
-    def _steps(self, shape: Shape, patients: int) -> tuple[float, float, float]:
-        """For the total weight, the coefficients and the logarithms of the sums of squares."""
-        cover, scale = requests.COVER[Content.HOP] * shape.gap.weight, 1 if self.safe else UNROUNDED
-        standard_error = 0.5 / patients**0.5
-        coefficient = max(requests.FINENESS[Content.HOP] * standard_error, cover / patients)
-        return scale * max(1, cover), scale * coefficient, scale * requests.FINENESS[Content.VARIANCE]
+    @property
+    def scale(self) -> float:
+        return 1 if self.safe else UNROUNDED
+
+    def _weight_step(self, shape: Shape) -> float:
+        return self.scale * max(1, requests.COVER[Content.HOP] * shape.gap.weight)
+
+    def _steps(self, shape: Shape, weight: float) -> tuple[float, float]:
+        """For the coefficients, and for the logarithms of the sums of squares.
+
+        A patient moves a curve by their share of `weight`. The step follows the same total, so that whatever the site
+        before has claimed, this site's patients are hidden no less than if it went first.
+        """
+        cover, standard_error = requests.COVER[Content.HOP] * shape.gap.weight, 0.5 / weight**0.5
+        coefficient = max(requests.FINENESS[Content.HOP] * standard_error, cover / weight)
+        return self.scale * coefficient, self.scale * requests.FINENESS[Content.VARIANCE]
 
     def encode(self, state: State) -> Ints:
         numbers: list[float] = []
         for key, shape in self.shapes.items():
             patients, weight, coefficients, squares = state[key]
-            steps = self._steps(shape, patients)
+            whole_weight = max(round(round(weight / self._weight_step(shape), 6)), 1)
+            steps = self._steps(shape, whole_weight * self._weight_step(shape))
             if self.safe and shape.gap.square:
                 coarse = requests.COVER[Content.VARIANCE] * shape.gap.square * shape.reach**2
                 squares = np.maximum(np.rint(squares / coarse), 0.5) * coarse
-            numbers += [patients, weight / steps[0], *coefficients.ravel() / steps[1]]
-            numbers += list(np.log(np.maximum(squares, 1e-9)) / steps[2])
+            numbers += [patients, whole_weight, *coefficients.ravel() / steps[0]]
+            numbers += list(np.log(np.maximum(squares, 1e-9)) / steps[1])
         return requests.whole(np.array(numbers))
 
     def decode(self, said: Ints) -> State:
         """Raises ValueError for a state that no honest site could hold."""
         state = {}
         for (key, shape), own in zip(self.shapes.items(), np.split(said, np.cumsum(self.sizes)[:-1]), strict=True):
-            steps, end = self._steps(shape, max(own[0], 1)), 2 + shape.curves * shape.coefficients
-            coefficients, logarithms = own[2:end].reshape(shape.curves, -1) * steps[1], own[end:] * steps[2]
-            if own[0] < 1 or np.diff(coefficients, prepend=0, append=2).min() < 0 or np.abs(logarithms).max() > 99:
+            patients, weight = int(own[0]), own[1] * self._weight_step(shape)
+            if not (0 < patients < MAX_PATIENTS and 0 < weight < MAX_PATIENTS):
+                raise ValueError("not a size")
+            steps, end = self._steps(shape, weight), 2 + shape.curves * shape.coefficients
+            coefficients, logarithms = own[2:end].reshape(shape.curves, -1) * steps[0], own[end:] * steps[1]
+            if np.diff(coefficients, prepend=0, append=2).min() < 0 or np.abs(logarithms).max() > 99:
                 raise ValueError("not a running state")
-            state[key] = Running(int(own[0]), max(own[1], 1) * steps[0], coefficients, np.exp(logarithms))
+            state[key] = Running(patients, weight, coefficients, np.exp(logarithms))
         return state
 
 
@@ -92,7 +106,7 @@ def run_pass(label: str, route: Route, wire: Wire, move: Callable[[State | None,
         state, releases = wire.decode(said), []
         for (key, running), size in zip(state.items(), wire.sizes, strict=True):
             added = running.patients - (before[key].patients if before else 0)
-            fineness = requests.FINENESS[Content.HOP] * (1 if wire.safe else UNROUNDED)
+            fineness = requests.FINENESS[Content.HOP] * wire.scale
             about = (Content.HOP, f"{key[0]}: {label}", size, (), ARMS[key[1]], "all curves", route.joints[key[1]])
             releases.append(Release(*about, fineness=fineness, site=site, added=added or None, vouched=wire.safe))
         return releases

@@ -28,6 +28,8 @@ FINENESS = {
 # the sums whose rounding passes straight into an estimate.
 COVER = dict.fromkeys(FINENESS, 6.0) | {Content.MODEL: 2.0, Content.UPDATE: 2.0, Content.BALANCE: 2.0}
 
+MAX_PATIENTS = 10**10  # a larger count is a lie
+
 Sums = Mapping[Hashable, Floats]
 
 

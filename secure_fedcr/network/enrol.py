@@ -68,7 +68,12 @@ def find_proposal(home: Path, identity: Identity, mailbox: str, fingerprint: str
 
 
 def require_policy(view: View, policy: Policy) -> None:
-    if problems := [fault.text for fault in policy_faults(view.disclosure, policy)]:
+    problems, plan = [fault.text for fault in policy_faults(view.disclosure, policy)], view.plan
+    # With no propensity round, only the gate vouches for an arm's size when its cells are opened.
+    bare = plan.analysis.method == "aggregate" and not plan.covariates
+    if bare and (least := plan.privacy.threshold) < (asked := policy.patients_per_time_point):
+        problems += [f"Its min_count assures {least} patients for each time point, and the policy asks for {asked}."]
+    if problems:
         problem = f"is weaker than this site's policy ({policy.name}), so it was not joined. {' '.join(problems)}"
         raise ProtocolError("R4", f"{problem} Ask for a new plan", view.disclosure.coordinator, "The plan")
 

@@ -14,7 +14,6 @@ from cryptography.hazmat.primitives import hashes, hmac
 
 from protocol import files
 from protocol.charter import COORDINATOR, Charter
-from protocol.envelope import message_name
 from protocol.errors import Check, ProtocolError, UsageError
 from protocol.record import Bytes, Bytes32, Digest, Record, digest
 from secure_fedcr.network.home import locked, now
@@ -39,7 +38,7 @@ class Entry(Record):
     patients: Bytes  # a keyed hash of each identifier
     overlaps: tuple[Digest, ...] = ()
     approval: str = ""  # who accepted the risk and why, in their words
-    gate: str = ""  # a hash of the gate's bits, once they are known
+    gate: Bytes = b""  # the gate's bits so far; a relay has several gate rounds
 
 
 class Ledger(Record):
@@ -99,15 +98,17 @@ def record_gate(home: Path, charter: Charter, bits: bytes) -> None:
     """Hold an unapproved repeat to the earlier study's gate. Other bits mean other cells, which could be subtracted."""
     with locked(home, wait=30):
         ledger = files.load(home / LEDGER, Ledger, "a site's ledger")
-        entries = [
-            e.model_copy(update={"gate": digest(bits)}) if e.study == charter.fingerprint else e for e in ledger.entries
-        ]
+        entries = tuple(
+            e.model_copy(update={"gate": bits}) if e.study == charter.fingerprint else e for e in ledger.entries
+        )
         for new, old in permutations(entries, 2):
             repeat = (old.plan, old.roster, old.rows) == (new.plan, new.roster, new.rows)
-            if new.study == charter.fingerprint and repeat and not new.approval and old.gate not in ("", new.gate):
+            alike = old.gate.startswith(new.gate) or new.gate.startswith(old.gate)
+            if new.study == charter.fingerprint and repeat and not new.approval and not alike:
                 problem = (
                     f"reports another outcome of the gate than in {old.name}, which this study repeats. Either another "
                     "site's rows changed, or it is false. A new study would need --accept-overlap"
                 )
-                raise ProtocolError(Check.GATE, problem, charter.label(COORDINATOR), message_name(2, COORDINATOR))
-        files.save(home / LEDGER, ledger.model_copy(update={"entries": tuple(entries)}), private=True)
+                raise ProtocolError(Check.GATE, problem, charter.label(COORDINATOR), "A bundle")
+        if entries != ledger.entries:
+            files.save(home / LEDGER, ledger.model_copy(update={"entries": entries}), private=True)

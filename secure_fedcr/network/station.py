@@ -9,10 +9,10 @@ from cryptography.exceptions import InvalidTag
 from protocol import ciphers, envelope, files
 from protocol import log as logs
 from protocol.bodies import Reason
-from protocol.envelope import Message, message_name
+from protocol.envelope import Kind, Message, message_name
 from protocol.identity import Identity
 from secure_fedcr import party
-from secure_fedcr.errors import UsageError
+from secure_fedcr.errors import ProtocolError, UsageError
 from secure_fedcr.network import home
 from secure_fedcr.network.pinned import pinned_rows
 from secure_fedcr.result import Result
@@ -22,9 +22,15 @@ from secure_fedcr.view import View
 class Station:
     def __init__(self, folder: Path, identity: Identity) -> None:
         self.folder, self.state, log = folder, home.load_state(folder), logs.LogFolder(folder / "log")
-        self.view = View(envelope.parse(log[logs.PROPOSAL], logs.PROPOSAL), identity)
-        for finished in logs.finished_rounds(log):
-            self.view.accept(*finished)
+        try:
+            self.view = View(envelope.parse(log.get(logs.PROPOSAL, b""), logs.PROPOSAL), identity)
+            for finished in logs.finished_rounds(log):
+                self.view.accept(*finished)
+        except ProtocolError as error:  # every round was checked before it was stored
+            raise UsageError(
+                f"This party's own copy of the log is damaged: {error.message} {error.problem}. "
+                f"Restore {log.path} from a backup, or take the file from any other party's log."
+            ) from None
 
     @cached_property
     def site(self) -> party.Site:
@@ -73,6 +79,11 @@ class Station:
         """This party's signed abort: the one already recorded, if there is one."""
         if self.view.chain.ended:
             raise UsageError("The study has finished, so there is nothing to abort.")
+        if self.view.kind is Kind.CLOSE and self.answer and not (self.held or self.state.halted):
+            raise UsageError(
+                "This site has signed the result, and has nothing more to send, so it is too late to abort. "
+                "Step to the end. To object on the record, use `secure-fedcr decide LOG reject`."
+            )
         self.halt(self.state.halted or f"This party aborted the study ({reason}).")
         for path in (self.folder / "log").glob(f"*-{self.view.me}-abort.json"):
             return envelope.parse(path.read_bytes(), str(path))

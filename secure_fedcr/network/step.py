@@ -20,8 +20,6 @@ from secure_fedcr.errors import StudyStopped
 from secure_fedcr.network import ledger
 from secure_fedcr.network.station import Station
 
-AFTER_THE_GATE = 3  # the first round that opens sums
-
 
 class Refused(Error):
     """The study cannot go on here. The text names the party at fault and what to do."""
@@ -38,15 +36,17 @@ class Stepper:
     _fetched: dict[str, Message] = field(default_factory=dict)  # sites' messages for the open round
     _settled: set[str] = field(default_factory=set)
     _posted: dict[str, str] = field(default_factory=dict)  # the file name of each message known to be whole
+    _gate: bytes = b""  # the gate's bits, as far as the ledger has them
 
     @contextmanager
     def _final(self, evidence: Sequence[Message]) -> Iterator[None]:
         try:
             yield
         except ProtocolError as error:
-            advice = (
-                "This party will send nothing more. Tell the others with `secure-fedcr abort --reason misbehaviour`."
-            )
+            reason = (
+                "plan-error" if error.rule == "R9" else "misbehaviour"
+            )  # an honest plan can be too fine for a policy
+            advice = f"This party will send nothing more. Tell the others with `secure-fedcr abort --reason {reason}`."
             self.station.halt(f"{error} {advice}")
             self.station.store("refused", evidence)
             raise Refused(self.station.state.halted) from None
@@ -107,6 +107,8 @@ class Stepper:
         for entry in entries:
             due = (entry.round, entry.sender, entry.abort) == (view.chain.round, COORDINATOR, False)
             if due and (parcel := self._fetch(mailbox, entry)):
+                with self._final(parcel[-1:]):
+                    view.chain.check_bundle(parcel[-1])
                 with self._while_there(entry):
                     view.chain.check_listing(parcel[:-1], parcel[-1])
                 finished = f"Round {entry.round} ({view.round_name}) is finished and checked."
@@ -135,6 +137,10 @@ class Stepper:
 
     def _answer(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
         station, view = self.station, self.station.view
+        if (bits := bytes(view.disclosure.gate.values())) != self._gate:
+            with self._final([]):
+                ledger.record_gate(station.folder.parents[1], view.charter, bits)
+            self._gate = bits
         if view.chain.ended:
             return ""
         if view.me not in view.speakers:
@@ -146,10 +152,6 @@ class Stepper:
             else:
                 site = station.site
                 with self._final([]):
-                    if view.chain.round == AFTER_THE_GATE:
-                        ledger.record_gate(
-                            station.folder.parents[1], view.charter, bytes(view.disclosure.gate.values())
-                        )
                     answer = envelope.parse(party.answer(view, site))
             station.store("sent", [answer])
         if station.held:
