@@ -1,5 +1,7 @@
 """The choice of primitives, in one place. All come from `cryptography`."""
 
+from functools import lru_cache
+
 from cryptography.cobblestone import Cobblestone256Decryptor, Cobblestone256Encryptor
 from cryptography.hazmat.primitives import hashes, hpke
 from cryptography.hazmat.primitives.asymmetric import mlkem, x25519
@@ -48,6 +50,7 @@ def decrypt(key: bytes, ciphertext: bytes, purpose: str) -> bytes:
     return cipher.update(ciphertext) + cipher.finalize()
 
 
+@lru_cache(maxsize=1024)
 def refuse_small_order(public: bytes) -> None:
     """Raises ValueError for an X25519 key whose shared secrets would all be zero."""
     try:

@@ -197,4 +197,4 @@ class Plan(Table):
 
     @property
     def horizon(self) -> int:
-        return self.time.marks[-1]
+        return round(self.time.report[-1] / self.time.resolution)

@@ -13,7 +13,7 @@ from secure_fedcr.errors import StudyStopped
 from secure_fedcr.estimates import ANY, ArmSeries
 from secure_fedcr.method.terms import Term, collinearity, owners, raw_columns, separation
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import ARMS, AnalysisName, AtRisk, Balance, Note, Result
+from secure_fedcr.result import ARMS, BOTH, Analyses, AnalysisName, AtRisk, Balance, Note, Result
 from secure_fedcr.rows import Rows, concatenate
 
 
@@ -75,7 +75,7 @@ def _balance(rows: Rows, term: Term, weights: Floats) -> list[Balance]:
     return estimates.balance(term.name, term.labels() if term.levels else [], means, variances)
 
 
-def analyse(plan: Plan, sites: Sequence[Rows]) -> Result:
+def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Result:
     rows = concatenate(sites)
     members = {arm: own for arm in (0, 1) if (own := rows.exposed == arm).any()}
     if len(members) < (2 if plan.covariates else 1):
@@ -88,7 +88,8 @@ def analyse(plan: Plan, sites: Sequence[Rows]) -> Result:
     if plan.covariates:
         fits["weighted"] = propensity(plan, rows, terms) if terms else fits["unweighted"]
     table, curves = [], []
-    for analysis, (weights, scores, projection) in fits.items():
+    for analysis in (name for name in fits if name in wanted):
+        weights, scores, projection = fits[analysis]
         arms = {arm: arm_series(plan, rows[own], weights[own], scores[:, own]) for arm, own in members.items()}
 
         def reason(arm: int, target: int, tick: int, arms: dict[int, ArmSeries] = arms) -> str:

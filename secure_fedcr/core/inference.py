@@ -45,9 +45,9 @@ class Projection(NamedTuple):
 
     def errors(self, *terms: tuple[Series, Floats]) -> tuple[Floats, Floats]:
         """Both standard errors of Σ slope · series, over series from different arms."""
-        known = np.sum([slope**2 * series.variance for series, slope in terms], axis=0)
-        added = np.sum([slope**2 * series.added for series, slope in terms], axis=0)
-        cross = np.sum([slope[:, None] * series.cross for series, slope in terms], axis=0)
+        known = np.add.reduce([slope**2 * series.variance for series, slope in terms])
+        added = np.add.reduce([slope**2 * series.added for series, slope in terms])
+        cross = np.add.reduce([slope[:, None] * series.cross for series, slope in terms])
         fitted = np.maximum(known - ((cross @ self.matrix) * cross).sum(1), self.floor * known)
         return np.sqrt(fitted + added), np.sqrt(known)
 

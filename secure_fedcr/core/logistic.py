@@ -24,7 +24,7 @@ class Model(NamedTuple):
 
 
 def probability(log_odds: Floats) -> Floats:
-    chance: Floats = 1 / (1 + np.exp(-np.clip(log_odds, -40, 40)))
+    chance: Floats = 1 / (1 + np.exp(np.minimum(np.maximum(-log_odds, -40), 40)))
     return chance
 
 

@@ -75,6 +75,6 @@ def fit_monotone(basis: Floats, knots: Sequence[int], curves: Floats, ticks: Int
     def equations(columns: Floats) -> Floats:
         return np.concatenate([columns[ticks], 30 * columns[list(knots)], 300 * columns[:-1].mean(0, keepdims=True)])
 
-    ramps = equations(basis)[:, ::-1].cumsum(1)[:, ::-1]
+    ramps = equations(basis) @ np.tri(basis.shape[1])
     rises = [nnls(ramps, wanted, maxiter=100 * ramps.shape[1])[0] for wanted in equations(curves.T).T]
     return np.minimum(np.cumsum(rises, 1), 1)

@@ -6,7 +6,7 @@ from itertools import combinations, product
 import numpy as np
 
 from audit.release import Group
-from secure_fedcr.core.arrays import Ints, histogram
+from secure_fedcr.core.arrays import Ints, positions
 from secure_fedcr.method import groups
 from secure_fedcr.method.requests import GateRequest, Steps, Sums, add_chunks
 from secure_fedcr.plan import Plan
@@ -20,14 +20,13 @@ def time_counter(plan: Plan, tested: Sequence[Group]) -> Callable[[Rows], Ints]:
     """A function that gives the sizes of groups on the time axis."""
     spans = [(i, ARMS.index(group.space.arm), *span) for i, group in enumerate(tested) for span in group.spans]
     owner, arm, outcome, after, until = np.array(spans).T
+    size = (len(plan.causes) + 1) * (plan.horizon + 2)  # of one arm's histogram
+    start = arm * size + outcome * (plan.horizon + 2)
 
     def count(rows: Rows) -> Ints:
-        masses = [
-            histogram(rows.tick, rows.outcome, 1.0 * (rows.exposed == a), len(plan.causes), plan.horizon)
-            for a in (0, 1)
-        ]
-        running = np.pad(np.cumsum(masses, 2), ((0, 0), (0, 0), (1, 0)))
-        return np.bincount(owner, running[arm, outcome, until + 1] - running[arm, outcome, after + 1]).astype(np.int64)
+        places = positions(rows.tick, rows.outcome, plan.horizon) + size * rows.exposed
+        before = np.bincount(places + 1, minlength=2 * size + 1).cumsum()  # how many lie before each place
+        return np.bincount(owner, before[start + until + 1] - before[start + after + 1]).astype(np.int64)
 
     return count
 

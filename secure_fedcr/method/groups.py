@@ -1,16 +1,21 @@
 """Names for groups of patients, in the form that the gate tests and the audit judges."""
 
 from collections.abc import Iterable
+from functools import cache
 
 from audit.release import Group, Space
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
 
 
+@cache
+def _time_space(arm: int, pool: tuple[int, ...]) -> Space:
+    return Space(f"follow-up in the {ARMS[arm]} arm", ARMS[arm], (), pool)
+
+
 def during(arm: int, outcomes: Iterable[int], after: int, until: int, pool: tuple[int, ...] = ()) -> Group:
     """Patients of an arm whose follow-up ended in (after, until] with one of `outcomes`."""
-    space = Space(f"follow-up in the {ARMS[arm]} arm", ARMS[arm], (), pool)
-    return Group(space, tuple((outcome, after, until) for outcome in outcomes))
+    return Group(_time_space(arm, pool), tuple([(outcome, after, until) for outcome in outcomes]))
 
 
 def beyond(plan: Plan, arm: int, tick: int, pool: tuple[int, ...] = ()) -> Group:

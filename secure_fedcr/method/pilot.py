@@ -56,6 +56,12 @@ class Pilot:
         return implied_mass(self.curves) * self.squares
 
     @cached_property
+    def horizon_tables(self) -> dict[int, Floats]:
+        """For each cause, ψ of its incidence and of its time lost at the horizon, as flattened histograms."""
+        at = points([self.layout.horizon], [self.layout.horizon])
+        return {cause: self.targets[cause].influence.table(at).reshape(2, -1) for cause in self.layout.causes}
+
+    @cached_property
     def targets(self) -> dict[int, Target]:
         found = {}
         for key, (causes, at) in targets(self.layout).items():

@@ -85,9 +85,7 @@ def _balance_part(plan: Plan, weighting: Weighting, arm: int) -> Part:
 
 
 def _measure_covariates(rows: Rows, arm: int, pilot: Pilot | None, weighting: Weighting) -> Sums:
-    horizon = pilot.layout.horizon if pilot else 0
-    at = points([horizon], [horizon])
-    tables = {c: pilot.targets[c].influence.table(at).reshape(2, -1) for c in pilot.layout.causes} if pilot else {}
+    horizon, tables = (pilot.layout.horizon, pilot.horizon_tables) if pilot else (0, {})
 
     def measure(chunk: Rows) -> Sums:
         design = weighting.design(chunk)

@@ -1,5 +1,6 @@
 """Run every method on the same simulated studies. Encryption and masks are skipped, and nothing else."""
 
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -22,7 +23,7 @@ from secure_fedcr.simulation.scenarios import CAUSES, HAZARD_RATIOS, SCENARIOS
 
 META = "meta-analysis"
 METHODS = ("pooled", *get_args(Method), META)
-_KEPT = {"quantity", "cause", "arm", "time", "estimate", "se", "se_known_weights", "lower", "upper", "basis"}
+_KEPT = ("quantity", "cause", "arm", "time", "estimate", "se", "se_known_weights", "lower", "upper", "basis")
 
 
 def meta_analysis(sites: Sequence[Rows]) -> Iterator[dict[str, Any]]:
@@ -61,14 +62,14 @@ def one_repeat(task: tuple[str, float, int, int, int]) -> pd.DataFrame:
     rng = np.random.default_rng([seed, list(SCENARIOS).index(name), HAZARD_RATIOS.index(hazard_ratio), repeat])
     sites = scenarios.draw(rng, SCENARIOS[name], hazard_ratio, patients)
     truth = scenarios.truth(SCENARIOS[name].shape, hazard_ratio)
-    results = {"pooled": pooled.analyse(scenarios.plan("aggregate"), sites)}
+    results = {"pooled": pooled.analyse(scenarios.plan("aggregate"), sites, ("weighted",))}
     for method in get_args(Method):
         with suppress(StudyStopped):  # the summary counts the repeats that each method finished
             results[method] = local.compute(scenarios.plan(method), sites, wanted=("weighted",))
     rows = [{"method": META, **row} for row in meta_analysis(sites)]
     for method, result in results.items():
         weighted = (row for row in result.estimates if row.analysis == "weighted" and row.basis != "withheld")
-        rows += [{"method": method, **row.model_dump(include=_KEPT)} for row in weighted]
+        rows += [{"method": method, **{key: getattr(row, key) for key in _KEPT}} for row in weighted]
     keyed = ((row, (row["quantity"], row["cause"], row["arm"], row["time"])) for row in rows)
     about = {"scenario": name, "hazard_ratio": hazard_ratio, "repeat": repeat}
     return pd.DataFrame([{**about, **row, "truth": truth[key]} for row, key in keyed if key in truth])
@@ -78,7 +79,7 @@ def simulate(repeats: int, patients: int, seed: int, jobs: int | None, progress:
     """One row for each weighted estimate of each method in each repeat, the same however many `jobs` share the work."""
     tasks = [(*case, patients, seed) for case in product(SCENARIOS, HAZARD_RATIOS, range(repeats))]
     done = []
-    with ProcessPoolExecutor(jobs, get_context("spawn")) as workers:
+    with ProcessPoolExecutor(jobs, get_context("spawn"), gc.set_threshold, (100_000,)) as workers:
         for frame in workers.map(one_repeat, tasks, chunksize=4):
             done.append(frame)
             if len(done) % max(len(tasks) // 100, 1) == 0:
