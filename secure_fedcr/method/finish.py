@@ -57,13 +57,14 @@ def _variance(pilot: Pilot, key: int, opened: Opened, at: Points) -> Floats:
 
 
 def _unseen(curve: Floats, knots: Ints, at: Points) -> Floats:
-    """How far one patient's curve varies between two knots, once its height and its area are known at both."""
+    """The variance, for one patient, of a Brownian bridge between two knots whose area is known."""
     edges, heights = np.array([-1, *knots]), np.concatenate([[0], curve[knots]])
     cell = np.searchsorted(knots, at.ticks)
     width = np.diff(edges)[cell]
     along = (at.ticks - edges[cell]) / width
     bridge = along * (1 - along)
-    return np.diff(heights)[cell] * np.where(at.lost, width**2 * bridge**3 / 3, bridge * (1 - 3 * bridge))
+    variance: Floats = np.diff(heights)[cell] * np.where(at.lost, width**2 * bridge**3 / 3, bridge * (1 - 3 * bridge))
+    return variance
 
 
 def _cause_series(pilot: Pilot, opened: Opened, at: Points) -> dict[int, Series]:
