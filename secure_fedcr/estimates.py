@@ -68,7 +68,7 @@ def table(
             row: dict[str, object] = {**name, "arm": arm, "time": time}
             if arm in found and i < len(found[arm][1]) and not math.isnan(found[arm][0].estimate[i]):
                 (numbers, between), unit = found[arm], plan.time.resolution if lost and arm != "ratio" else 1
-                row |= {field: values[i] * unit for field, values in numbers._asdict().items()}
+                row |= {field: values.item(i) * unit for field, values in zip(numbers._fields, numbers, strict=True)}
                 row["p_value"] = None if math.isnan(numbers.p_value[i]) else numbers.p_value[i]
                 row["basis"] = "interpolated" if between[i] else exact
             else:

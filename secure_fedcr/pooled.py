@@ -6,7 +6,7 @@ import numpy as np
 
 from secure_fedcr import estimates
 from secure_fedcr.core import logistic
-from secure_fedcr.core.arrays import Floats, histogram
+from secure_fedcr.core.arrays import Floats, histograms
 from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
 from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection, Series
 from secure_fedcr.errors import StudyStopped
@@ -19,10 +19,7 @@ from secure_fedcr.rows import Rows, concatenate
 
 def arm_series(plan: Plan, rows: Rows, weights: Floats, scores: Floats) -> ArmSeries:
     """One arm's estimands, as far as it is followed. `scores` is by (column, patient)."""
-
-    def total(values: Floats) -> Floats:
-        return histogram(rows.tick, rows.outcome, values, len(plan.causes), plan.horizon)
-
+    total = histograms(rows.tick, rows.outcome, len(plan.causes), plan.horizon)
     mass, squares, by_score = total(weights), total(weights**2), [total(weights * score) for score in scores]
     curves, size, found = aalen_johansen(mass), mass.sum(), {}
     last = plan.horizon if curves.survival[-1] == 0 else int(rows.tick.max())

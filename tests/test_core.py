@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from secure_fedcr import pooled
 from secure_fedcr.core import inference, logistic, sequential, splines
-from secure_fedcr.core.arrays import histogram
+from secure_fedcr.core.arrays import histograms
 from secure_fedcr.core.incidence import aalen_johansen, evaluate, implied_mass, influence, points
 from tests.studies import NUMERIC, changed, cohort, make_plan, make_rows, row
 
@@ -17,7 +17,7 @@ seeds = st.integers(0, 10**6)
 
 
 def mass_of(ticks, outcomes, weights=None, horizon=None):
-    return histogram(np.array(ticks), np.array(outcomes), weights, 2, horizon or max(ticks))
+    return histograms(np.array(ticks), np.array(outcomes), 2, horizon or max(ticks))(weights)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_se_equals_a_jackknife_that_refits_the_propensity_model():
 
     def difference(own):
         weights = pooled.propensity(plan, own, pooled.present_terms(plan, own))[0]
-        masses = (histogram(own.tick, own.outcome, weights * (own.exposed == arm), 2, 20) for arm in (1, 0))
+        masses = (histograms(own.tick, own.outcome, 2, 20)(weights * (own.exposed == arm)) for arm in (1, 0))
         return np.subtract(*(aalen_johansen(mass).incidence[0, -1] for mass in masses))
 
     jackknife = np.std([difference(rows[np.arange(500) != i]) for i in range(500)]) * 499**0.5

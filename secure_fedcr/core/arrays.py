@@ -1,5 +1,6 @@
 """Array types, and the histogram through which every estimator sees patients."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,10 @@ def positions(tick: Array, outcome: Array, horizon: int) -> Ints:
     return np.where(tick > horizon, horizon + 1, outcome.astype(np.int64) * (horizon + 2) + tick)
 
 
-def histogram(tick: Array, outcome: Array, weight: Floats | None, causes: int, horizon: int) -> Floats:
-    """Total weight by outcome and tick, of shape (causes + 1, horizon + 2). Outcome 0 is censoring."""
-    totals = np.bincount(positions(tick, outcome, horizon), weight, (causes + 1) * (horizon + 2))
-    return totals.reshape(causes + 1, horizon + 2).astype(np.float64, copy=False)
+def histograms(tick: Array, outcome: Array, causes: int, horizon: int) -> Callable[[Floats | None], Floats]:
+    """A function that totals any weights by outcome and tick, in shape (causes + 1, horizon + 2). 0 is censoring."""
+    places, shape = positions(tick, outcome, horizon), (causes + 1, horizon + 2)
+    return lambda weight: np.bincount(places, weight, shape[0] * shape[1]).reshape(shape).astype(float, copy=False)
 
 
 def divide(top: Floats | float, bottom: Floats) -> Floats:

@@ -6,6 +6,7 @@ lost c(g) = (t − g)₊. F is one cause's curve, or the sum of several. docs/me
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ class Curves(NamedTuple):
     at_risk: Floats  # Y(g), the share with follow-up ≥ g
 
 
-class Points(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Points:
     """Estimands of one curve: at each tick, the time lost where `lost` is set, and otherwise the incidence."""
 
     ticks: Ints
@@ -31,6 +33,23 @@ class Points(NamedTuple):
     def reach(self) -> Floats:
         """The largest c(g): what one event can add to each estimand."""
         return np.where(self.lost, np.maximum(self.ticks, 1), 1.0)
+
+    @cached_property
+    def _stretches(self) -> tuple[Ints, Ints]:
+        """The first tick of each stretch between two points, and the stretch that each point closes."""
+        starts = np.array(sorted({0, *(self.ticks + 1).tolist()}))
+        return starts, np.searchsorted(starts, self.ticks + 1) - 1
+
+    def up_to(self, values: Floats) -> Floats:
+        """Totals along the last axis, from tick 0 to each point."""
+        starts, own = self._stretches
+        totals: Floats = np.add.reduceat(values[..., : starts[-1]], starts[:-1], -1).cumsum(-1)[..., own]
+        return totals
+
+    def beyond(self, mass: Floats) -> Floats:
+        """A histogram's total after each point."""
+        starts, own = self._stretches
+        return from_the_end(np.add.reduceat(mass, starts, 1).sum(0))[own + 1]
 
 
 def points(incidence: Sequence[int] | Ints, lost: Sequence[int] | Ints = ()) -> Points:
@@ -80,24 +99,18 @@ class Influence:
         theta = np.where(at.lost, self.area[at.ticks], self.curve[at.ticks])
         return np.array([np.where(at.lost, at.ticks, 1.0), -1.0 * at.lost, -theta])
 
-    def _beyond(self, mass: Floats, at: Points, mix: Floats) -> tuple[Floats, Floats]:
-        """The mass followed beyond each point, and the ψ that all of it has."""
-        return from_the_end(mass.sum(0))[at.ticks + 1], (mix * self.basis[:, 0, at.ticks]).sum(0)
-
     def sums(self, mass: Floats, at: Points) -> Floats:
         """Σ mass · ψ for each point. With a histogram of weights, this is Σwψ."""
-        mix = self._mix(at)
-        inside = np.einsum("ajg,jg->ag", self.basis, mass[:, :-1]).cumsum(1)[:, at.ticks]
-        later, value = self._beyond(mass, at, mix)
-        sums: Floats = (mix * inside).sum(0) + later * value
+        inside = at.up_to(np.einsum("ajg,jg->ag", self.basis, mass[:, :-1]))
+        sums: Floats = (self._mix(at) * (inside + at.beyond(mass) * self.basis[:, 0, at.ticks])).sum(0)
         return sums
 
     def squares(self, mass: Floats, at: Points) -> Floats:
         """Σ mass · ψ² for each point. With a histogram of squared weights, this is Σw²ψ²."""
         mix = self._mix(at)
-        inside = np.einsum("ajg,bjg->abg", self.basis * mass[:, :-1], self.basis).cumsum(2)[..., at.ticks]
-        later, value = self._beyond(mass, at, mix)
-        squares: Floats = np.maximum(np.einsum("an,bn,abn->n", mix, mix, inside) + later * value**2, 0)
+        inside = at.up_to(np.einsum("ajg,bjg->abg", self.basis * mass[:, :-1], self.basis))
+        later = at.beyond(mass) * (mix * self.basis[:, 0, at.ticks]).sum(0) ** 2
+        squares: Floats = np.maximum(((inside * mix).sum(1) * mix).sum(0) + later, 0)
         return squares
 
     def table(self, at: Points) -> Floats:
@@ -114,14 +127,14 @@ def influence(curves: Curves, causes: Sequence[int]) -> Influence:
     curve = curves.incidence[list(causes)].sum(0)
     before = just_before(curves.survival, 1)
     stay = divide(curves.survival, before)
-    tick = np.arange(len(curve))
-    kernels = np.array([np.ones(len(curve)), tick, np.zeros(len(curve))])
+    kernels = np.zeros((3, len(curve)))
+    kernels[0], kernels[1] = 1, np.arange(len(curve))
     steps = kernels * (curve - just_before(curve, 0))
     # An event of any cause at g forgoes what would have come after g: θ less the running sum up to g.
     forgone = divide(steps.cumsum(1) + np.array([[0], [0], [1]]), stay)
     per_risk = divide(1.0, curves.at_risk)
-    basis = np.zeros((3, len(curves.incidence) + 1, len(curve)))
-    basis[:, 1:] = (forgone * per_risk)[:, None]
-    basis[:, np.add(causes, 1)] += (kernels * before * per_risk)[:, None]
-    basis -= ((steps + forgone * (1 - stay)) * per_risk).cumsum(1)[:, None]
+    censored = -((steps + forgone * (1 - stay)) * per_risk).cumsum(1)
+    other = censored + forgone * per_risk
+    own = other + kernels * (before * per_risk)
+    basis = np.stack([censored, *(own if j in causes else other for j in range(len(curves.incidence)))], 1)
     return Influence(curve, curve.cumsum() - curve, basis)

@@ -36,7 +36,7 @@ def newton_sums(design: Floats, exposed: Bools, coefficients: Floats) -> tuple[F
 
 def stabilised_weights(log_odds: Floats, exposed: Bools | bool, share: float, cap: float) -> Floats:
     """The arm's share of patients over the chance of being in that arm, capped."""
-    own_chance = probability(np.where(exposed, log_odds, -log_odds))
+    own_chance = probability(log_odds * (2.0 * exposed - 1))
     return np.minimum(np.where(exposed, share, 1 - share) / own_chance, cap)
 
 

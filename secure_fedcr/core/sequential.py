@@ -1,7 +1,5 @@
 """The paper's site-by-site update: one site moves a running curve by its own patients' influence."""
 
-from functools import cache
-
 import numpy as np
 
 from secure_fedcr.core.arrays import Floats, Ints, from_the_end
@@ -12,7 +10,6 @@ MOST_ITERATIONS = 100
 LEAST_SURVIVAL = 1e-4
 
 
-@cache
 def local_ticks(horizon: int) -> Ints:
     """The Q = 100 time points at which a site fits its spline, closer together early on, where curves bend most."""
     return np.unique((np.linspace(0, 1, 100) ** 2 * horizon).round().astype(np.int64))

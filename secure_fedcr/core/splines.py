@@ -1,6 +1,6 @@
 """Monotone splines over ticks. A knot is a tick, and the interval that it closes is (previous knot, knot]."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -68,13 +68,17 @@ def cubic_basis(knots: Sequence[int]) -> Floats:
     return basis
 
 
-def fit_monotone(basis: Floats, knots: Sequence[int], curves: Floats, ticks: Ints) -> Floats:
-    """Each curve's non-decreasing coefficients: least squares at `ticks`, held to its area and its knots."""
+def monotone_fitter(basis: Floats, knots: Sequence[int], ticks: Ints) -> Callable[[Sequence[Floats]], Floats]:
+    """A function from curves to non-decreasing coefficients: least squares at `ticks`, held to area and knots."""
     from scipy.optimize import nnls
 
     def equations(columns: Floats) -> Floats:
         return np.concatenate([columns[ticks], 30 * columns[list(knots)], 300 * columns[:-1].mean(0, keepdims=True)])
 
     ramps = equations(basis) @ np.tri(basis.shape[1])
-    rises = [nnls(ramps, wanted, maxiter=100 * ramps.shape[1])[0] for wanted in equations(curves.T).T]
-    return np.minimum(np.cumsum(rises, 1), 1)
+
+    def fit(curves: Sequence[Floats]) -> Floats:
+        rises = [nnls(ramps, wanted, maxiter=100 * ramps.shape[1])[0] for wanted in equations(np.transpose(curves)).T]
+        return np.minimum(np.cumsum(rises, 1), 1)
+
+    return fit

@@ -4,7 +4,7 @@
 masks. `relay-as-published` does none of that, and leaks.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -77,9 +77,10 @@ class _Relay:
         by_arm = [tally(self.plan, rows.in_arm(arm), self.weighting, arm, self.plan.horizon) for arm in (0, 1)]
         return {(name, arm): by_arm[arm][name] for name, arm in self.gaps}
 
-    def fit(self, arm: int, curves: list[Floats]) -> Floats:
+    @cached_property
+    def fit(self) -> list[Callable[[Sequence[Floats]], Floats]]:
         ticks = sequential.local_ticks(self.plan.horizon)
-        return splines.fit_monotone(self.bases[arm], self.route.joints[arm], np.array(curves), ticks)
+        return [splines.monotone_fitter(self.bases[arm], self.route.joints[arm], ticks) for arm in (0, 1)]
 
     def draw(self, arm: int, running: Running) -> Floats:
         return np.minimum(running.coefficients @ self.bases[arm].T, 1)
@@ -100,7 +101,7 @@ class _Relay:
             else:
                 events = 1 - aalen_johansen(mass).survival
             patients = last.patients + int((rows.exposed == arm).sum())
-            state[name, arm] = Running(patients, weight, self.fit(arm, [events, exits]), last.squares + squares.sum())
+            state[name, arm] = Running(patients, weight, self.fit[arm]([events, exits]), last.squares + squares.sum())
         return state
 
     def move_causes(self, overall: Mapping[Key, Overall], before: State | None, rows: Rows) -> State:
@@ -113,7 +114,7 @@ class _Relay:
             else:
                 last, moved = Running(0, 0, np.zeros(0), np.zeros(1)), list(aalen_johansen(mass).incidence)
             patients = last.patients + int((rows.exposed == arm).sum())
-            running = Running(patients, last.weight + mass.sum(), self.fit(arm, moved), last.squares)
+            running = Running(patients, last.weight + mass.sum(), self.fit[arm](moved), last.squares)
             curves = overall[name, arm].curves(self.draw(arm, running))
             added = [influence(curves, causes).squares(squares, at) for causes, at in self.targets[arm]]
             state[name, arm] = running._replace(squares=last.squares + np.concatenate(added))

@@ -127,8 +127,9 @@ def update_request(
             for pilot in of_arm:
                 weights, squares = tallies[pilot.analysis]
                 for key, target in pilot.targets.items():
-                    sums[pilot.analysis, arm, key, "update"] = target.influence.sums(weights, target.points)
                     sums[pilot.analysis, arm, key, "variance"] = target.influence.squares(squares, target.points)
+                    if key != ANY:
+                        sums[pilot.analysis, arm, key, "update"] = target.influence.sums(weights, target.points)
         return sums
 
     values = [(t.points.ticks, evaluate(t.influence.curve, t.points)) for p in pilots for t in p.targets.values()]

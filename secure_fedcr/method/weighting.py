@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Floats, histogram
+from secure_fedcr.core.arrays import Floats, histograms
 from secure_fedcr.core.logistic import Model, stabilised_weights
 from secure_fedcr.method.terms import Term, owners, raw_columns
 from secure_fedcr.plan import Plan
@@ -93,10 +93,7 @@ class Tally(NamedTuple):
 
 def tally(plan: Plan, rows: Rows, weighting: Weighting | None, arm: int, horizon: int) -> dict[AnalysisName, Tally]:
     """`rows` are one arm's."""
-
-    def total(weight: Floats | None) -> Floats:
-        return histogram(rows.tick, rows.outcome, weight, len(plan.causes), horizon)
-
+    total = histograms(rows.tick, rows.outcome, len(plan.causes), horizon)
     counts = total(None)
     tallies: dict[AnalysisName, Tally] = {"unweighted": Tally(counts, counts)}
     if weighting:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from secure_fedcr import local, pooled
 from secure_fedcr.core import inference
-from secure_fedcr.core.arrays import histogram
+from secure_fedcr.core.arrays import histograms
 from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.plan import Method
@@ -36,8 +36,9 @@ def meta_analysis(sites: Sequence[Rows]) -> Iterator[dict[str, Any]]:
     for rows in (rows for rows in sites if 0 < rows.exposed.sum() < len(rows)):
         with suppress(StudyStopped):
             weights, site = pooled.propensity(plan, rows, pooled.present_terms(plan, rows))[0], np.zeros((2, 2))
+            total = histograms(rows.tick, rows.outcome, len(CAUSES), plan.horizon)
             for sign, own in ((1, rows.exposed), (-1, ~rows.exposed)):
-                mass, squares = (histogram(rows.tick, rows.outcome, own * weights**n, 2, plan.horizon) for n in (1, 2))
+                mass, squares = total(own * weights), total(own * weights**2)
                 curves = aalen_johansen(mass)
                 for cause in (0, 1):
                     variance = influence(curves, [cause]).squares(squares, at)[0] / mass.sum() ** 2
