@@ -18,7 +18,6 @@ app = typer.Typer(
     "\n\nExit status: 0 done, 1 an audit or protocol check failed, 2 bad input or usage.",
     add_completion=False,
     no_args_is_help=True,
-    pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
@@ -42,12 +41,13 @@ def _options(
 for module in (analyst, parties, officer):
     for command in module.COMMANDS:
         app.command()(command)
+_parser = typer.main.get_command(app)
 
 
 def run(arguments: list[str]) -> int:
     """Run one command, and give its exit status."""
     try:
-        app(arguments, prog_name="secure-fedcr")
+        _parser(arguments, prog_name="secure-fedcr")
     except SystemExit as done:
         return int(done.code or 0)
     except Error as error:

@@ -1,6 +1,7 @@
 """The public tree over time. It follows from the plan alone, so no knot can be a patient's time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,7 +21,8 @@ class Node(NamedTuple):
             yield from half.walk()
 
 
-def tree(marks: Sequence[int]) -> Node:
+@lru_cache
+def tree(marks: tuple[int, ...]) -> Node:
     """Split first at the report times, then in halves, into at most LEAVES leaves."""
 
     def grow(edges: list[int], depth: int) -> Node:
@@ -35,22 +37,22 @@ def tree(marks: Sequence[int]) -> Node:
     return grow([-1, *marks], (LEAVES // len(marks)).bit_length() - 1)
 
 
-def lattice(marks: Sequence[int]) -> frozenset[int]:
+def lattice(marks: tuple[int, ...]) -> frozenset[int]:
     return frozenset(node.until for node in tree(marks).walk())
 
 
-def _ends(marks: Sequence[int]) -> list[Node]:
+def _ends(marks: tuple[int, ...]) -> list[Node]:
     """The stretches from 0 to each report time or midpoint between two, and from there to the horizon."""
     edges = sorted({*marks, *((a + b) // 2 for a, b in pairwise((-1, *marks)))} & lattice(marks))
     return [Node(-1, edge) for edge in edges] + [Node(edge, marks[-1]) for edge in edges[:-1]]
 
 
-def spans(marks: Sequence[int]) -> list[tuple[int, int]]:
+def spans(marks: tuple[int, ...]) -> list[tuple[int, int]]:
     """What the gate tests for each outcome. No window slides, since such bits would pin down counts."""
     return sorted({(node.after, node.until) for node in (*tree(marks).walk(), *_ends(marks))})
 
 
-def knots(marks: Sequence[int], horizon: int, passed: Callable[[int, int], bool]) -> tuple[int, ...]:
+def knots(marks: tuple[int, ...], horizon: int, passed: Callable[[int, int], bool]) -> tuple[int, ...]:
     """The right edges of the cells that cover the ticks up to `horizon`; none if the whole has too few.
 
     The smallest passing nodes become cells, and so do the gaps at either end if they pass. Any other gap joins a

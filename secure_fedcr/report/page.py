@@ -3,8 +3,7 @@
 import base64
 from pathlib import PurePath
 
-import jinja2
-
+from audit.page import template
 from secure_fedcr.report import words
 from secure_fedcr.report.tables import curves_csv, estimates_csv
 from secure_fedcr.result import Estimate, Result
@@ -21,9 +20,7 @@ def _tables(result: Result) -> dict[tuple[str, bool], list[dict[str, Estimate]]]
 
 def report_files(result: Result, verdict: str | None, figures: dict[str, bytes]) -> dict[str, bytes]:
     """The report, its tables and its figures, by path. A pooled result has no audit, so no verdict."""
-    loader = jinja2.ChoiceLoader([jinja2.PackageLoader(name) for name in ("secure_fedcr.report", "audit")])
-    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    html = environment.get_template("report.html").render(
+    html = template("secure_fedcr.report", "report.html").render(
         result=result,
         plan=result.plan,
         verdict=verdict,
