@@ -108,16 +108,18 @@ def site_steps(folder: Path) -> str:
     cards = [folder / name / "public.card" for name in homes]
     once(COMMAND, "propose", folder / "plan.toml", *cards[:3], "--auditor", cards[4], *mailbox, *homes["hub"])
     (state,) = folder.glob("hub/studies/*/state.json")
-    for name, path in zip("abc", files, strict=True):
-        once(COMMAND, "join", path, *mailbox, "--approve", json.loads(state.read_text())["fingerprint"], *homes[name])
+    approve = ("--approve", json.loads(state.read_text())["fingerprint"])
+    joins = [
+        once(COMMAND, "join", path, *mailbox, *approve, *homes[n])[0] for n, path in zip("abc", files, strict=True)
+    ]
     steps, floors = [], []
     while not list(folder.glob("a/studies/*/result.json")):
         steps.append([once(COMMAND, "step", *homes[name])[0] for name in ("hub", "a", "b", "c")][1:])
         floors.append(once(*FLOOR, files[0])[0])
     floor, (*answers, last) = statistics.median(floors), map(statistics.median, steps)
     return (
-        f"{', '.join(f'{s:.2f}' for s in answers)} s; floor {floor:.2f} s; slowest over floor "
-        f"{max(answers) / floor:.2f}; the last step, which also audits and draws the report, {last:.2f} s"
+        f"join {np.median(joins):.2f} s; steps {', '.join(f'{s:.2f}' for s in answers)} s; floor {floor:.2f} s; "
+        f"slowest over floor {max(answers) / floor:.2f}; the last, which also audits and draws the report, {last:.2f} s"
     )
 
 
