@@ -26,7 +26,7 @@ class Group(NamedTuple):
 
 class Content(StrEnum):
     COUNT = "a count of patients"
-    WEIGHT = "a total of weights"
+    WEIGHT = "a total of how far each weight is above 1"
     PLACE = "a total of places within a cell"
     MODEL = "a sum for the propensity model"
     UPDATE = "a correction to a curve"

@@ -1,6 +1,7 @@
 """A log on disk: a folder with one file a message, each named as its header says."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from protocol.errors import Check, ProtocolError, UsageError
 from protocol.record import digest
 
 PROPOSAL = message_name(0, COORDINATOR)
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}  # what file managers leave in any folder
+_LITTER = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|\._.*")  # what file managers leave in any folder
 
 
 class LogFolder(Mapping[str, bytes]):
@@ -20,10 +21,8 @@ class LogFolder(Mapping[str, bytes]):
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.names = (
-            sorted(entry.name for entry in path.iterdir() if entry.name not in _LITTER) if path.is_dir() else []
-        )
-        if not self.names or (path / "log" / PROPOSAL).exists():
+        self.names = sorted(e.name for e in path.iterdir() if not _LITTER.fullmatch(e.name)) if path.is_dir() else []
+        if not any(re.fullmatch(r"[0-9]+-.*\.json", name) for name in self.names) or (path / "log" / PROPOSAL).exists():
             raise UsageError(f"{path} is not a study's log. Give the folder named log, which holds {PROPOSAL}.")
 
     def __getitem__(self, name: str) -> bytes:

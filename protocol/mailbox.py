@@ -122,6 +122,8 @@ class Mailbox:
         self._system = None
 
     def _attempt(self, action: Callable[[Any], T]) -> T:
+        if not self.scheme and not Path(self._root).is_dir():
+            raise MailboxError(f"There is no folder {self.url}. Check the mailbox's path, or mount its drive.", True)
         pauses = iter(PAUSES)
         while True:
             try:
@@ -143,8 +145,14 @@ class Mailbox:
                     raise MailboxError(f"The mailbox {self.url} cannot be used: {why}. {remedy}", not lasting) from None
                 time.sleep(pause)
 
+    def create(self) -> None:
+        """For whoever starts a study. Nobody else makes a folder: it would hide a mistyped path or a lost drive."""
+        if not self.scheme:
+            Path(self._root).mkdir(parents=True, exist_ok=True)
+        self.names()
+
     def names(self) -> list[str]:
-        """The regular files. A folder that does not exist yet is empty."""
+        """The regular files. On a server, a folder that does not exist yet is empty."""
 
         def listing(system: Any) -> list[str]:
             with suppress(FileNotFoundError):

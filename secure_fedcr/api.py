@@ -41,6 +41,9 @@ def _named(sites: Sites) -> dict[str, Source]:
     paths = [Path(source).resolve() for _, source in pairs if isinstance(source, str | Path)]
     if twice := [path for path in paths if paths.count(path) > 1]:
         raise UsageError(f"{twice[0]} is given twice, so its patients would count twice. Give each site's file once.")
+    tables = [id(source) for _, source in pairs if getattr(source, "size", 0)]
+    if len(set(tables)) < len(tables):
+        raise UsageError("A data frame is given twice, so its patients would count twice. Give each site's once.")
     named: dict[str, Source] = {}
     for name, source in sorted(pairs, key=lambda p: (p[0], str(p[1]) if isinstance(p[1], str | Path) else "")):
         name = "".join(letter if letter.isprintable() else "?" for letter in name)[: MAX_NAME - 10] or "site"
@@ -93,6 +96,8 @@ def play(
 
 
 def _prepare(plan: Plan | str | Path, sites: Sites, out: str | Path | None) -> tuple[Plan, dict[str, Rows]]:
+    if not isinstance(plan, Plan | str | Path):
+        raise UsageError("Give the plan first, as a Plan or the path of one, and then the sites.")
     if out is not None:
         output.require_new(Path(out))
     plan = plan if isinstance(plan, Plan) else load_plan(plan)

@@ -97,6 +97,8 @@ def audit(
 
 def audit_folder(log: Path, identity: Identity | None, policy: Policy, fingerprint: str = "") -> AuditReport:
     """Judge a log folder, and the result files beside it."""
-    if fingerprint and not re.fullmatch(r"[0-9a-fA-F]{32,64}", "".join(fingerprint.split())):
+    if re.fullmatch(r"[0-9]{40}", digits := "".join(fingerprint.split())):
+        raise UsageError("That is the fingerprint of a card. Give the study's, which the coordinator has.")
+    if fingerprint and not re.fullmatch(r"[0-9a-fA-F]{32,64}", digits):
         raise UsageError("A study's fingerprint is 64 digits and letters from a to f. Give at least the first 32.")
     return audit(logs.LogFolder(log), identity, policy, fingerprint, log.resolve().parent)

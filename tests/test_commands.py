@@ -134,6 +134,23 @@ def test_a_decision_that_names_another_head_or_study_is_not_accepted(demo, comma
     assert status == 1 and "another log" in said
 
 
+def test_swapped_arguments_and_a_repeated_table_are_refused():
+    plan, tables = secure_fedcr.demo_data()
+    with pytest.raises(secure_fedcr.UsageError, match="plan first"):
+        secure_fedcr.run_study(tables, plan)
+    with pytest.raises(secure_fedcr.UsageError, match="twice"):
+        secure_fedcr.run_pooled(plan, [tables["site-01"]] * 2)
+
+
+def test_an_officers_slips_do_not_fail_a_sound_study(demo, command, tmp_path):
+    log = shutil.copytree(demo[0] / "log", tmp_path / "log")
+    (log / "._000-coordinator.json").write_bytes(b"left by macOS")
+    assert command("audit", log)[0] == 0
+    assert command("audit", log, "--fingerprint", Identity("officer").card.fingerprint)[0] == 2
+    assert command("audit", demo[0] / "sites")[0] == 2
+    assert command("show", shutil.copy(log / "004-site-001.json", tmp_path))[0] == 2
+
+
 def test_a_decision_by_a_stranger_is_not_accepted(demo, command, tmp_path):
     stranger, log = Identity("auditor"), demo[0] / "log"
     stored.save(tmp_path / "d.json", decide(secure_fedcr.audit_log(log), stranger, True, ""))

@@ -21,6 +21,7 @@ def test_one_party_sees_at_once_what_another_puts(request, tmp_path, kind):
     url = str(tmp_path / "new [folder]") if kind == "folder" else request.getfixturevalue(kind)[0]
     large = os.urandom(300_000)
     with open_mailbox(url) as one, open_mailbox(url) as other:
+        one.create()
         assert other.names() == [] and other.get("a", 9) is None
         for data in (b"first", large, b""):
             one.put("a", data)

@@ -146,6 +146,18 @@ def test_a_changed_file_is_not_answered_from(network):
     assert len(network.entries(2)) == 1
 
 
+def test_a_mailbox_that_has_gone_is_not_made_again(network, tmp_path):
+    network.start().mailbox.rename(tmp_path / "unmounted")
+    status, said = network.run("east", "step")
+    assert status == 2 and "no folder" in said and not network.mailbox.exists()
+
+
+def test_proposing_twice_starts_one_study_and_status_says_who_is_late(network):
+    assert network.propose()[0] == network.join("east")[0] == network.propose()[0] == 0
+    assert len(network.entries(0)) == 1
+    assert "Waiting for north (site-002), south (site-003)." in network.run("hub", "status")[1]
+
+
 def test_two_steps_cannot_run_at_once(network):
     with locked(network.start().study("east")):
         assert network.run("east", "step")[0] == 2
@@ -212,7 +224,8 @@ def test_a_further_study_of_the_same_patients_needs_a_recorded_approval(network,
     network.propose()
     assert network.join("east", "--mapping", mapping)[0] == 0
     network.propose(
-        PLAN_TOML.replace("[100,", "[101,") if change == "plan" else PLAN_TOML, SITES[: 3 - (change == "roster")]
+        PLAN_TOML.replace("small", "second").replace("[100,", "[101," if change == "plan" else "[100,"),
+        SITES[: 3 - (change == "roster")],
     )
     table = table[1:] if change in ("rows", "patients") else table
     table.assign(mrn=table.mrn + "b" * (change == "patients")).to_csv(network.files["east"], index=False)

@@ -370,3 +370,20 @@ def test_draft_never_takes_a_patient_for_the_header(tmp_path):
     (tmp_path / "site.csv").write_text("Smith,30,dead\nJones,41,alive\n")
     with refused("may be a patient's"):
         draft_plan(tmp_path / "site.csv")
+
+
+def test_points_that_look_like_thousands_marks_need_the_setting(tmp_path):
+    path, times = tmp_path / "site.csv", ["1.259", "271", "63", "1.034", "850", "412", "7"]
+    path.write_text(HEADER + "".join(f"{time},1,drug,50\n" for time in times))
+    with refused("a decimal mark or a thousands mark"):
+        read_site(path, PLAN)
+    assert [read_site(path, PLAN, SiteMapping(decimal=mark)).rows.tick[0] for mark in ",."] == [1259, 2]
+
+
+@pytest.mark.parametrize(
+    ("times", "resolution", "warned"),
+    [(np.linspace(0.01, 4, 50), 1, True), (np.linspace(0.01, 4, 50), 0.01, False), (np.arange(50) % 5, 1, False)],
+)
+def test_a_resolution_that_moves_the_times_gets_a_warning(times, resolution, warned):
+    plan = make_plan({"unit": "years", "resolution": resolution, "report": [4]})
+    assert any("finer `resolution`" in text for text in read_site(frame(time=times), plan).warnings) == warned

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from protocol.errors import UsageError
 from secure_fedcr.cli.terminal import MappingFile, progress, say, say_verdict, site_mapping, warn
 
 if TYPE_CHECKING:
@@ -138,6 +139,8 @@ def draft(
     """
     from secure_fedcr.reading.draft import draft_plan
 
+    if out and out.exists():
+        raise UsageError(f"{out} already exists, and was not changed. Give another --out.")
     text = draft_plan(file, site_mapping(mapping))
     if out:
         with out.open("x", encoding="utf-8") as new:

@@ -57,8 +57,12 @@ def show(
 
     Example: secure-fedcr show results/log/004-site-001.json --key results/auditor.key
     """
-    if not message.is_file():
-        raise UsageError(f"There is no file {message}. Give one of the files in a log folder.")
+    from protocol.log import PROPOSAL
+
+    if not (message.is_file() and (message.parent / PROPOSAL).exists()):
+        raise UsageError(
+            f"{message} is not a file in a log folder. A message can be read only beside the rest of its log."
+        )
     report = _audit(message.parent, unlock(key) if key else None)
     if not (account := next((each for each in report.messages if each.name == message.name), None)):
         say(f"{message.name} is not in the part of the log that holds together.")
@@ -88,7 +92,9 @@ def decide(
 
     out = out or log.resolve().parent / "decision.json"
     if out.exists() or out.resolve().parent == log.resolve():
-        raise UsageError(f"{out} already exists, or would lie inside the log. Give another --out.")
+        raise UsageError(
+            f"{out} {'already exists' if out.exists() else 'would lie inside the log'}. Give another --out."
+        )
     if len(comment) > decisions.MAX_COMMENT:
         raise UsageError(f"The comment is longer than {decisions.MAX_COMMENT:,} characters. Shorten it.")
     officer = unlock(key)

@@ -208,6 +208,21 @@ def step(
     _step(find_study(home, study), _identity(home), mailbox, interval if watch else None)
 
 
+def _late(station: "Station") -> str:
+    """Whose answers to the open round the coordinator's mailbox lacks."""
+    from protocol import post
+    from protocol.mailbox import MailboxError, open_mailbox
+
+    view = station.view
+    try:
+        with open_mailbox(station.state.mailbox) as box:
+            entries = post.entries(box.names(), station.state.fingerprint)
+    except MailboxError as error:
+        return str(error)
+    late = [site for site in view.speakers if (view.chain.round, site) not in {(e.round, e.sender) for e in entries}]
+    return f"Waiting for {', '.join(map(view.charter.label, late))}." if late else "All have answered. Step again."
+
+
 def status(study: Study = "", home: Home = HOME) -> None:
     """Say where a study stands, as of your last step. Nothing is sent.
 
@@ -228,6 +243,8 @@ def status(study: Study = "", home: Home = HOME) -> None:
     else:
         speakers = ", ".join(map(view.charter.label, view.speakers))
         say(f"Round {view.chain.round} ({view.round_name}) is open, for {speakers}.")
+        if not state.site:
+            say(_late(station))
         if view.me in view.speakers:
             say(
                 "Your answer "

@@ -25,8 +25,10 @@ from secure_fedcr.rows import Rows
 def arm_total_parts(everyone: Group, arm: int, patients: int, gap: Gap) -> dict[Hashable, Part]:
     about = {"groups": (everyone,), "arm": ARMS[arm]}
     return {
-        (arm, "weight"): part(Content.WEIGHT, "all weights", np.ones(1), gap.weight, **about),
-        (arm, "squares"): part(Content.VARIANCE, "squared weights", np.array([patients]), gap.square, **about),
+        (arm, "weight"): part(Content.WEIGHT, "the whole arm", np.ones(1), gap.weight, **about),
+        (arm, "squares"): part(
+            Content.VARIANCE, "squared weights, each less 1", np.array([patients]), gap.square, **about
+        ),
     }
 
 

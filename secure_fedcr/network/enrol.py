@@ -35,12 +35,23 @@ def _store(home: Path, proposal: bytes, state: State) -> Path:
 
 
 def propose(home: Path, identity: Identity, plan: Plan, sites: Sequence[Card], auditor: Card, mailbox: str) -> Path:
+    """The new study's folder, or that of the very same study if it is already under way."""
     if plan.analysis.method == "relay-as-published":
         raise PlanError('Real sites refuse "relay-as-published", because it leaks. Use "aggregate" or "relay".')
-    proposal = party.propose(plan, identity, sorted(sites, key=lambda card: card.name), auditor)
+    roster = tuple(sorted(sites, key=lambda card: card.name))
+    for folder, old in homes.studies(home).items():
+        if not (old.site or homes.is_over(folder, old)) and old.mailbox == normalise(mailbox):
+            view = View(envelope.parse((folder / "log" / PROPOSAL).read_bytes()), identity)
+            if (view.plan.model_dump_json(), view.charter.sites, view.charter.auditor) == (
+                plan.model_dump_json(),
+                roster,
+                auditor,
+            ):
+                return folder
+    proposal = party.propose(plan, identity, roster, auditor)
     state = State(fingerprint=envelope.parse(proposal).header.study, name=plan.name, mailbox=normalise(mailbox))
     with open_mailbox(state.mailbox) as box:
-        box.names()  # a mistyped mailbox should fail before it is stored
+        box.create()  # a mistyped mailbox should fail before it is stored
     return _store(home, proposal, state)
 
 

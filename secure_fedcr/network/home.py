@@ -80,17 +80,29 @@ def load_state(folder: Path) -> State:
     return files.load(folder / STATE, State, "a study's state file")
 
 
+def studies(home: Path) -> dict[Path, State]:
+    """Each study's folder and state, the oldest first."""
+    paths = sorted(home.glob(f"studies/*/{STATE}"), key=lambda path: path.stat().st_mtime)
+    return {path.parent: load_state(path.parent) for path in paths}
+
+
+def is_over(folder: Path, state: State) -> bool:
+    return bool(state.halted) or (folder / "result.json").exists()
+
+
 def find_study(home: Path, wanted: str = "") -> Path:
     """The study whose fingerprint begins with `wanted`. Without one: the only unfinished study, or else the latest."""
-    paths = sorted(home.glob(f"studies/*/{STATE}"), key=lambda path: path.stat().st_mtime)
-    states = {path.parent: load_state(path.parent) for path in paths}
+    states = studies(home)
     found = [
         folder for folder, state in states.items() if state.fingerprint.startswith("".join(wanted.split()).lower())
     ]
     if not found:
-        raise UsageError(f"{home} holds no such study. Check --home, or begin with `secure-fedcr join` or `propose`.")
+        raise UsageError(
+            f"{home} holds no such study, or its {STATE} was deleted. "
+            "Check --home, or begin with `secure-fedcr join` or `propose`."
+        )
     if not wanted:
-        found = [f for f in found if not states[f].halted and not (f / "result.json").exists()] or found[-1:]
+        found = [f for f in found if not is_over(f, states[f])] or found[-1:]
     if len(found) > 1:
         listed = "; ".join(f"{folder.name} ({states[folder].name})" for folder in found)
         raise UsageError(f"{home} holds several studies: {listed}. Choose one with --study.")

@@ -66,7 +66,7 @@ def read_days(start: Column, end: Column, order: DateOrder | None) -> tuple[NDAr
         foreign = np.array([moment.clock not in (None, clock) for moment in read])
         column.report(
             column.spread(low < high, np.bool_),
-            'the day or the month could come first. Set date_order = "dmy", "mdy" or "ymd" in the mapping file.',
+            'day, month and year fit several orders. Set date_order = "dmy", "mdy" or "ymd" in the mapping file.',
         )
         column.report(
             column.spread(np.isnan(low), np.bool_) & ~absent,

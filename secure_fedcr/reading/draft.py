@@ -33,7 +33,7 @@ name = "My study"
 [time]
 {time}
 unit = {unit}  # seconds, minutes, hours, days, weeks, months or years
-resolution = 1  # follow-up is rounded up to a multiple of this
+resolution = 1  # follow-up is rounded up to a multiple of this, so keep it fine: 1 for days, 0.001 for years
 report = []  # the times to report at, such as [365, 730]; the last is the horizon
 
 [outcome]

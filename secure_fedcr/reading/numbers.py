@@ -23,6 +23,9 @@ _NUMBER = {
 }
 _PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _DAYS = re.compile(r"(\d{1,6}) days?,?(?: (\d\d?):(\d\d):(\d\d(?:\.\d+)?))?")
+_EITHER_MARK = (
+    'the mark could be a decimal mark or a thousands mark. Set decimal = "." or decimal = "," in the mapping file.'
+)
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
@@ -79,7 +82,20 @@ def read_numbers(
     if column.own_missing:
         missing = missing | np.isin(values, [parse_number(code, ".") for code in column.own_missing])
         values = np.where(missing, np.nan, values)
+    if usual and not decimal:
+        column.report(_like_thousands(values), _EITHER_MARK)
     return values, missing
+
+
+def _like_thousands(values: NDArray[np.float64]) -> Mask:
+    """Such as 1.259 and 2.034 among 271 and 63: small fractions of three places, beside whole numbers in hundreds."""
+    broken = values > np.floor(values)
+    if broken.any() and (fractions := values[broken]).min() > 1 and fractions.max() < 100:
+        whole = np.unique(values[values == np.floor(values)])
+        two, three = (np.allclose(fractions, fractions.round(places), 0, 1e-9) for places in (2, 3))
+        if three and not two and len(whole) >= 5 and np.median(whole) > 100 and whole.max() < 1000:
+            return broken
+    return np.zeros_like(broken)
 
 
 def _from_text(
@@ -93,15 +109,13 @@ def _from_text(
     missing = column.spread(
         (math.isnan(x) and column.is_missing(v) for x, v in zip(low, column.distinct, strict=True)), np.bool_
     )
-    column.report(
-        column.spread(low < high, np.bool_),
-        'the mark could be a decimal mark or a thousands mark. Set decimal = "." or decimal = "," in the mapping file.',
-    )
+    column.report(column.spread(low < high, np.bool_), _EITHER_MARK)
     column.report(
         column.spread(np.isnan(low), np.bool_) & ~missing,
         "expected a number"
         + (f" with {decimal!r} as its decimal mark" if decimal else "")
-        + ". Mend the value or, if it stands for a missing one, list it under [missing] in the mapping file.",
+        + ". Mend the value or, if it stands for a missing one, list it under [missing] in the mapping file."
+        + " For dates, give `start` and `end` under [time] there." * bool(days_in_unit),
     )
     return column.spread(np.where(low < high, np.nan, low), np.float64), missing
 

@@ -25,6 +25,7 @@ RELATIVE_ERROR = 2e-7  # of a single-precision number that was printed with eigh
 ABSOLUTE_ERROR = 1e-5  # in ticks, of a difference of two large numbers
 _LONGEST_LIFE = 125 * DAYS_IN["years"]
 _ENOUGH_TO_JUDGE = 10  # rows
+_HARMLESS_DELAY = 0.01  # of the horizon
 
 Floats = NDArray[np.float64]
 
@@ -70,7 +71,8 @@ def read_site(
     kept = np.flatnonzero(~incomplete) if incomplete.any() else slice(None)
     time, outcome, exposed, *covariates = (values[title][kept] for title in (layout.times[0], *layout.names.values()))
     rows = Rows(_ticks(time, plan), outcome.astype(np.uint8), exposed.astype(np.bool_), tuple(covariates))
-    warnings = [*_doubt_unit(time, plan), *_doubt_flags(rows, plan), *_doubt_dropped(missing)]
+    warnings = [*_doubt_unit(time, plan), *_doubt_resolution(time, rows, plan)]
+    warnings += [*_doubt_flags(rows, plan), *_doubt_dropped(missing)]
     if isinstance(source, pd.DataFrame):
         warnings += _doubt_lost_codes(columns, layout)
     return SiteData(
@@ -188,6 +190,16 @@ def _doubt_unit(time: Floats, plan: Plan) -> Iterator[str]:
         f"{sign} (the horizon is {horizon:g} {plan.time.unit}). If the file uses another unit, "
         "give its `unit` under [time] in the mapping file."
     )
+
+
+def _doubt_resolution(time: Floats, rows: Rows, plan: Plan) -> Iterator[str]:
+    if plan.horizon * _HARMLESS_DELAY >= 1 or (ended := rows.tick <= plan.horizon).sum() < _ENOUGH_TO_JUDGE:
+        return
+    if (delay := np.mean(rows.tick[ended] - time[ended] / plan.time.resolution) / plan.horizon) > _HARMLESS_DELAY:
+        yield (
+            f"rounding up to the plan's resolution ({plan.time.resolution:g} {plan.time.unit}) delays follow-up by "
+            f"{delay:.0%} of the horizon on average, so time lost will come out too low. Ask for a finer `resolution`."
+        )
 
 
 def _doubt_flags(rows: Rows, plan: Plan) -> Iterator[str]:

@@ -91,6 +91,8 @@ def methods(result: Result) -> str:
         f"We estimated the cumulative incidence of each event type ({', '.join(plan.causes)}) in each arm by the "
         f"Aalen-Johansen estimator, and restricted mean time lost (RMTL) as the area under it up to "
         f"{plan.time.report[-1]:g} {plan.time.unit}, across {result.sites} sites.",
+        f"Follow-up was rounded up to multiples of {plan.time.resolution:g} {plan.time.unit}."
+        + " Patients with a missing value were excluded." * (plan.data.missing == "drop"),
         f"We adjusted for {adjusted} by stabilised inverse propensity weights from a logistic model, capped at "
         f"{plan.analysis.max_weight:g}."
         if adjusted
