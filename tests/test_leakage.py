@@ -13,6 +13,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
+from protocol.envelope import parse
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.local import LocalStudy, open_plainly
 from secure_fedcr.method.requests import SumRequest
@@ -182,9 +183,10 @@ def message_sizes(study):
     while not played.coordinator.chain.ended:
         name, number = played.coordinator.round_name, played.coordinator.chain.round
         played.play_round()
-        shares = played.coordinator.chain.rounds[number].shares
+        shares = [parse(played.log[share.header.name]) for share in played.coordinator.chain.rounds[number].shares]
         # The first site's join also carries the gate key, and only the first Newton round counts the arms.
-        sizes[name, number == 3] |= {share.size for share in shares[name == "join" :]}
+        # A header holds the round's number, which has two digits after a long fit.
+        sizes[name, number == 3] |= {len(share.payload) - len(str(number)) for share in shares[name == "join" :]}
     return sizes
 
 
@@ -230,6 +232,11 @@ def has_twin(study, day):
 @given(studies(730), st.integers(3, 727))
 def test_a_planted_patient_has_a_twin_with_another_time(study, day):
     assert has_twin(study, day)
+
+
+def test_rounding_edges_on_both_sides_can_leave_a_patient_no_twin():
+    """The remainder that the threat model states. A day earlier tips one rounded sum, and a day later another."""
+    assert not has_twin(generate(0, 730, size=3000, rates=(1, 1.5, 0.08), ties=121, rare=0.005, k=5), 3)
 
 
 def test_without_rounding_there_is_no_twin(monkeypatch):
