@@ -213,8 +213,8 @@ def same_openings(study, seen, sites):
     return all(np.array_equal(flat(r, opened), flat(r, open_plainly(study.plan, r, sites))) for r, opened in seen[::-1])
 
 
-def has_twin(study, day):
-    """Whether the planted patient could have another time, perhaps with one other patient moved the other way."""
+def has_twin(study, day, tries=600):
+    """Whether the planted patient could have another time: alone, with one other moved, or in `tries` with three."""
     rows = changed(study.sites[0], 0, tick=day, outcome=2)
     study = Study(study.plan, [rows, *study.sites[1:]])
     seen, times = opened_by(study), Counter(rows.tick.tolist())
@@ -226,6 +226,12 @@ def has_twin(study, day):
             twin = changed(twin, partner, tick=min(rows.tick[partner] - shift, study.plan.horizon + 1))
         if Counter(twin.tick.tolist()) != times and same_openings(study, seen, [twin, *study.sites[1:]]):
             return True
+    rng = np.random.default_rng(0)
+    for _ in range(tries if len(alike) >= 3 else 0):
+        twin, three = changed(rows, 0, tick=day + rng.choice([-1, 1])), rng.choice(alike, 3, replace=False)
+        twin = changed(twin, three, tick=np.clip(rows.tick[three] + rng.integers(-6, 7, 3), 0, study.plan.horizon + 1))
+        if Counter(twin.tick.tolist()) != times and same_openings(study, seen, [twin, *study.sites[1:]]):
+            return True
     return False
 
 
@@ -234,9 +240,10 @@ def test_a_planted_patient_has_a_twin_with_another_time(study, day):
     assert has_twin(study, day)
 
 
-def test_rounding_edges_on_both_sides_can_leave_a_patient_no_twin():
+def test_rounding_edges_on_both_sides_can_fix_the_day_given_all_other_patients():
     """The remainder that the threat model states. A day earlier tips one rounded sum, and a day later another."""
-    assert not has_twin(generate(0, 730, size=3000, rates=(1, 1.5, 0.08), ties=121, rare=0.005, k=5), 3)
+    study = generate(0, 730, size=3000, rates=(1, 1.5, 0.08), ties=121, rare=0.005, k=5)
+    assert has_twin(study, 3) and not has_twin(study, 3, tries=0)
 
 
 def test_without_rounding_there_is_no_twin(monkeypatch):
