@@ -219,7 +219,8 @@ def _late(station: "Station") -> str:
             entries = post.entries(box.names(), station.state.fingerprint)
     except MailboxError as error:
         return str(error)
-    late = [site for site in view.speakers if (view.chain.round, site) not in {(e.round, e.sender) for e in entries}]
+    answered = {entry.sender for entry in entries if entry.round == view.chain.round}
+    late = [site for site in view.speakers if site not in answered]
     return f"Waiting for {', '.join(map(view.charter.label, late))}." if late else "All have answered. Step again."
 
 

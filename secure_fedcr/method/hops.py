@@ -72,7 +72,7 @@ class Wire:
         numbers: list[float] = []
         for key, shape in self.shapes.items():
             patients, weight, coefficients, squares = state[key]
-            whole_weight = max(round(round(weight / self._weight_step(shape), 6)), 1)
+            whole_weight = max(requests.whole(np.array([weight / self._weight_step(shape)]))[0], 1)
             steps = self._steps(shape, whole_weight * self._weight_step(shape))
             if self.safe and shape.gap.square:
                 coarse = requests.COVER[Content.VARIANCE] * shape.gap.square * shape.reach**2

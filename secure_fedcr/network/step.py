@@ -43,9 +43,8 @@ class Stepper:
         try:
             yield
         except ProtocolError as error:
-            reason = (
-                "plan-error" if error.rule == "R9" else "misbehaviour"
-            )  # an honest plan can be too fine for a policy
+            # An honest plan can be too fine for a site's policy.
+            reason = "plan-error" if error.rule == "R9" else "misbehaviour"
             advice = f"This party will send nothing more. Tell the others with `secure-fedcr abort --reason {reason}`."
             self.station.halt(f"{error} {advice}")
             self.station.store("refused", evidence)
