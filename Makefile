@@ -11,7 +11,7 @@ test: .venv/with-test
 	$(BIN)/pytest -n auto --dist loadgroup
 
 test-long: .venv/with-test
-	HYPOTHESIS_PROFILE=long $(BIN)/pytest -n auto $(patsubst %,tests/test_%.py,leakage core methods protocol audit)
+	HYPOTHESIS_PROFILE=long $(BIN)/pytest -n auto $(addprefix tests/,method core protocol audit)
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from secure_fedcr import synthetic
+from secure_fedcr.simulation import synthetic
 
 COMMAND = str(Path(sys.executable).with_name("secure-fedcr"))
 FLOOR = [sys.executable, "-c", "import sys, pandas; [pandas.read_csv(name) for name in sys.argv[1:]]"]

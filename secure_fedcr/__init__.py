@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from secure_fedcr.reading.plan_file import load_plan
     from secure_fedcr.report.figures import plot_balance, plot_difference, plot_incidence
     from secure_fedcr.result import Result
-    from secure_fedcr.synthetic import demo as demo_data
+    from secure_fedcr.simulation.synthetic import demo as demo_data
 
 __all__ = [
     "AuditReport",
@@ -45,7 +45,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name == "demo_data":
-        return import_module("secure_fedcr.synthetic").demo
+        return import_module("secure_fedcr.simulation.synthetic").demo
     if name.startswith("plot_"):
         return getattr(import_module("secure_fedcr.report.figures"), name)
     return getattr(

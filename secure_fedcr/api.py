@@ -13,15 +13,17 @@ from audit.rules import Verdict
 from protocol import files
 from protocol.charter import AUDITOR, COORDINATOR
 from protocol.identity import MAX_NAME, Identity, key_file, load_identity
-from secure_fedcr import output, pooled, replay
 from secure_fedcr.errors import ProtocolError, UsageError
-from secure_fedcr.local import LocalStudy
+from secure_fedcr.method import pooled
 from secure_fedcr.plan import Plan
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.reading.plan_file import load_plan
+from secure_fedcr.report import output
 from secure_fedcr.report.background import Figures, Painter, in_this_process
 from secure_fedcr.result import Result
 from secure_fedcr.rows import Rows
+from secure_fedcr.study import replay
+from secure_fedcr.study.local import LocalStudy
 
 if TYPE_CHECKING:
     import pandas as pd

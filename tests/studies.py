@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from secure_fedcr import local
+from secure_fedcr.method import records
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
+from secure_fedcr.study import local
 
 NUMERIC = {"range": [-6, 6]}
 BINARY = {"levels": ["0", "1"]}
@@ -109,6 +110,11 @@ def openings(plan, sites):
     """The result, and each request with what it opened."""
     seen = []
     return local.compute(plan, sites, lambda request, opened: seen.append((request, opened))), seen
+
+
+def flat(record):
+    """A round's sums, by path."""
+    return dict(records.entries(record))
 
 
 def rounds_named(seen, name):

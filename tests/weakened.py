@@ -5,18 +5,21 @@ import numpy as np
 from audit.release import Content
 from protocol import masks, threshold
 from secure_fedcr.core.incidence import points
-from secure_fedcr.method import aggregate, lattice, pilot, propensity, requests, terms
+from secure_fedcr.method import aggregate, precision
+from secure_fedcr.method.curves import pilot
+from secure_fedcr.method.gating import lattice
+from secure_fedcr.method.weights import propensity, terms
 
 
 def no_cover_for_minorities(monkeypatch):
-    for content in requests.COVER:
-        monkeypatch.setitem(requests.COVER, content, 0.0)
+    for content in precision.COVER:
+        monkeypatch.setitem(precision.COVER, content, 0.0)
 
 
 def no_rounding(monkeypatch):
     no_cover_for_minorities(monkeypatch)
     for content in (Content.WEIGHT, Content.PLACE, Content.UPDATE, Content.VARIANCE):
-        monkeypatch.setitem(requests.FINENESS, content, 1e-8)
+        monkeypatch.setitem(precision.FINENESS, content, 1e-8)
 
 
 def updates_at_report_times(monkeypatch):

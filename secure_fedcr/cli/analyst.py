@@ -21,8 +21,9 @@ Out = Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder fo
 
 
 def _read(plan_file: Path, files: list[Path], mapping: Path | None, out: Path) -> tuple["Plan", dict[str, "Rows"]]:
-    from secure_fedcr import api, output
+    from secure_fedcr import api
     from secure_fedcr.reading.plan_file import load_plan
+    from secure_fedcr.report import output
 
     output.require_new(out)
     plan = load_plan(plan_file)
@@ -47,10 +48,12 @@ def demo(
 
     Example: secure-fedcr demo --out my-demo
     """
-    from secure_fedcr import api, output, synthetic
-    from secure_fedcr.pooled import analyse
+    from secure_fedcr import api
+    from secure_fedcr.method.pooled import analyse
+    from secure_fedcr.report import output
     from secure_fedcr.report.tables import estimates_csv
     from secure_fedcr.report.words import finding
+    from secure_fedcr.simulation import synthetic
 
     names = (Path("demo-study" if n == 1 else f"demo-study-{n}") for n in itertools.count(1))
     out = out or next(path for path in names if not path.exists())
@@ -80,7 +83,8 @@ def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None)
     from secure_fedcr.report.background import second_process
 
     with second_process() as paint:
-        from secure_fedcr import api, output
+        from secure_fedcr import api
+        from secure_fedcr.report import output
 
         study, sites = _read(plan, files, mapping, out)
         with progress() as show:
@@ -98,8 +102,8 @@ def pooled(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = No
 
     Example: secure-fedcr pooled plan.toml sites/*.csv --out pooled
     """
-    from secure_fedcr import output
-    from secure_fedcr.pooled import analyse
+    from secure_fedcr.method.pooled import analyse
+    from secure_fedcr.report import output
 
     study, sites = _read(plan, files, mapping, out)
     result = analyse(study, list(sites.values()))
@@ -159,7 +163,7 @@ def simulate(
 
     Example: secure-fedcr simulate --repeats 20 --out quick-look
     """
-    from secure_fedcr import output
+    from secure_fedcr.report import output
     from secure_fedcr.simulation import study, summary
 
     output.require_new(out)

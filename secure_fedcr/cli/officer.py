@@ -19,7 +19,7 @@ Fingerprint = Annotated[str, typer.Option("--fingerprint", metavar="FINGERPRINT"
 
 def _audit(log: Path, identity: "Identity | None", policy: str = "cms", fingerprint: str = "") -> "AuditReport":
     from audit.policy import load_policy
-    from secure_fedcr.replay import audit_folder
+    from secure_fedcr.study.replay import audit_folder
 
     return audit_folder(log, identity, load_policy(policy), fingerprint)
 
@@ -36,7 +36,7 @@ def audit(
     Example: secure-fedcr audit results/log --key results/auditor.key --out my-audit
     """
     from audit.page import audit_files
-    from secure_fedcr import output
+    from secure_fedcr.report import output
 
     if out:
         output.require_new(out)

@@ -15,7 +15,7 @@ from secure_fedcr.cli.terminal import MappingFile, PolicyName, confirm, say, unl
 
 if TYPE_CHECKING:
     from protocol.identity import Identity
-    from secure_fedcr.network.station import Station
+    from secure_fedcr.network.stored import StoredStudy
 
 HOME = Path("~/.secure-fedcr")
 Home = Annotated[
@@ -42,23 +42,23 @@ def _identity(home: Path) -> "Identity":
     return unlock(home / KEY)
 
 
-def _station(home: Path, study: str) -> "Station":
+def _stored(home: Path, study: str) -> "StoredStudy":
     from secure_fedcr.network.home import find_study
-    from secure_fedcr.network.station import Station
+    from secure_fedcr.network.stored import StoredStudy
 
-    return Station(find_study(home, study), _identity(home))
+    return StoredStudy(find_study(home, study), _identity(home))
 
 
 def _step(folder: Path, identity: "Identity", mailbox: str = "", interval: float | None = None) -> None:
     """Step once, or with an `interval` until the study ends."""
     from protocol.mailbox import MailboxError, open_mailbox
     from secure_fedcr.network.home import locked
-    from secure_fedcr.network.station import Station
     from secure_fedcr.network.step import Stepper
+    from secure_fedcr.network.stored import StoredStudy
 
     with locked(folder):
-        stepper, said = Stepper(Station(folder, identity), say), ""
-        with open_mailbox(mailbox or stepper.station.state.mailbox) as box:
+        stepper, said = Stepper(StoredStudy(folder, identity), say), ""
+        with open_mailbox(mailbox or stepper.stored.state.mailbox) as box:
             while True:
                 try:
                     waiting = stepper.step(box)
@@ -127,7 +127,7 @@ def propose(
     from protocol import files
     from protocol.identity import Card
     from secure_fedcr.network import consent, enrol
-    from secure_fedcr.network.station import Station
+    from secure_fedcr.network.stored import StoredStudy
     from secure_fedcr.reading.plan_file import load_plan
 
     identity, (reader, *sites) = (
@@ -135,7 +135,7 @@ def propose(
         [files.load(path, Card, "a public card") for path in (auditor, *cards)],
     )
     folder = enrol.propose(home, identity, load_plan(plan), sites, reader, mailbox)
-    view = Station(folder, identity).view
+    view = StoredStudy(folder, identity).view
     say(consent.describe(view.plan, view.charter))
     say("\nGive the sites and the auditor the study's fingerprint by another route than the mailbox.")
     _step(folder, identity)
@@ -208,15 +208,15 @@ def step(
     _step(find_study(home, study), _identity(home), mailbox, interval if watch else None)
 
 
-def _late(station: "Station") -> str:
+def _late(stored: "StoredStudy") -> str:
     """Whose answers to the open round the coordinator's mailbox lacks."""
     from protocol import post
     from protocol.mailbox import MailboxError, open_mailbox
 
-    view = station.view
+    view = stored.view
     try:
-        with open_mailbox(station.state.mailbox) as box:
-            entries = post.entries(box.names(), station.state.fingerprint)
+        with open_mailbox(stored.state.mailbox) as box:
+            entries = post.entries(box.names(), stored.state.fingerprint)
     except MailboxError as error:
         return str(error)
     answered = {entry.sender for entry in entries if entry.round == view.chain.round}
@@ -229,27 +229,25 @@ def status(study: Study = "", home: Home = HOME) -> None:
 
     Example: secure-fedcr status
     """
-    station = _station(home, study)
-    view, state = station.view, station.state
+    stored = _stored(home, study)
+    view, state = stored.view, stored.state
     say(f"Study:       {state.name}\nFingerprint: {state.fingerprint}\nYou are:     {view.charter.label(view.me)}")
-    say(f"Mailbox:     {state.mailbox}\nFolder:      {station.folder}")
+    say(f"Mailbox:     {state.mailbox}\nFolder:      {stored.folder}")
     if state.halted:
         say(f"Stopped. {state.halted}")
     elif view.chain.ended:
         say(
-            "Finished."
-            if (station.folder / "result.json").exists()
-            else "Finished. Step once more to write the result."
+            "Finished." if (stored.folder / "result.json").exists() else "Finished. Step once more to write the result."
         )
     else:
         speakers = ", ".join(map(view.charter.label, view.speakers))
         say(f"Round {view.chain.round} ({view.round_name}) is open, for {speakers}.")
         if not state.site:
-            say(_late(station))
+            say(_late(stored))
         if view.me in view.speakers:
             say(
                 "Your answer "
-                + ("is held for release." if station.held else "is recorded." if station.answer else "is due.")
+                + ("is held for release." if stored.held else "is recorded." if stored.answer else "is due.")
             )
 
 
@@ -262,20 +260,20 @@ def release(
 
     Example: secure-fedcr release
     """
-    from secure_fedcr.site_audit import check_sent
+    from secure_fedcr.study.site_audit import check_sent
 
-    station = _station(home, study)
-    if station.state.halted or not (held := station.held):
+    stored = _stored(home, study)
+    if stored.state.halted or not (held := stored.held):
         say("No message is held.")
         return
-    sent = check_sent(station.view, station.site, held)
+    sent = check_sent(stored.view, stored.site, held)
     say("\n".join(f"  {what}: {values}" for what, values in sent.numbers))
     say(f"{sent.name}: {sent.holds}" + " Its numbers, before any masking, are above." * bool(sent.numbers))
     if not sent.matches:
         raise UsageError("The held message is not what this site's rows give. Abort the study.")
     if not yes:
         confirm("Release it?", "To release it, add --yes.")
-    station.release(held)
+    stored.release(held)
     say("Released. The next step sends it.")
 
 
@@ -297,9 +295,9 @@ def abort(
     from secure_fedcr.network.home import find_study, locked
 
     with locked(find_study(home, study)):
-        station = _station(home, study)
-        name, data = post.pack([station.abort(Reason(reason))])
-        with open_mailbox(mailbox or station.state.mailbox) as box:
+        stored = _stored(home, study)
+        name, data = post.pack([stored.abort(Reason(reason))])
+        with open_mailbox(mailbox or stored.state.mailbox) as box:
             box.put(name, data)
     say(f"Sent {name}. The study is aborted.")
 
@@ -312,14 +310,14 @@ def site_audit(study: Study = "", home: Home = HOME) -> None:
     from audit.page import site_page
     from protocol import files
     from protocol.log import LogFolder
-    from secure_fedcr import site_audit
+    from secure_fedcr.study import site_audit
 
-    station = _station(home, study)
-    log = {answer.header.name: answer.raw for answer in [station.answer] if answer} | {
-        **LogFolder(station.folder / "log")
+    stored = _stored(home, study)
+    log = {answer.header.name: answer.raw for answer in [stored.answer] if answer} | {
+        **LogFolder(stored.folder / "log")
     }
-    sent, page = site_audit.site_audit(log, station.view.identity, station.site), station.folder / "site-audit.html"
-    files.write_durably(page, site_page(station.state.name, station.view.identity.name, sent), private=True)
+    sent, page = site_audit.site_audit(log, stored.view.identity, stored.site), stored.folder / "site-audit.html"
+    files.write_durably(page, site_page(stored.state.name, stored.view.identity.name, sent), private=True)
     for message in sent:
         say(f"{message.name}: {'holds exactly what the plan permits' if message.matches else 'DIFFERS'}")
     say(f"{page} shows the numbers before masking. Keep it at the site.")

@@ -30,7 +30,7 @@ class Points:
     lost: Bools
 
     @property
-    def reach(self) -> Floats:
+    def sensitivity(self) -> Floats:
         """The largest c(g): what one event can add to each estimand."""
         return np.where(self.lost, np.maximum(self.ticks, 1), 1.0)
 

@@ -1,15 +1,15 @@
 """The default method: the paper's influence-function update with all sites as one step."""
 
-from secure_fedcr.estimates import ANY
-from secure_fedcr.method import lattice
-from secure_fedcr.method.cells import open_cells
-from secure_fedcr.method.finish import Opened, finish
-from secure_fedcr.method.gate import run_gate
-from secure_fedcr.method.layout import lay_out, layout_notes
-from secure_fedcr.method.propensity import fit_propensity
+from secure_fedcr.method.curves.cells import open_cells
+from secure_fedcr.method.curves.finish import Opened, finish
+from secure_fedcr.method.curves.update import update_request
+from secure_fedcr.method.estimates import ANY
+from secure_fedcr.method.gating import lattice
+from secure_fedcr.method.gating.gate import run_gate
+from secure_fedcr.method.gating.layout import lay_out, layout_notes
 from secure_fedcr.method.requests import Steps
-from secure_fedcr.method.terms import choose_terms, refuse_separation
-from secure_fedcr.method.update import update_request
+from secure_fedcr.method.weights.propensity import fit_propensity
+from secure_fedcr.method.weights.terms import choose_terms, refuse_separation
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS, Analyses, Result
 
@@ -22,7 +22,7 @@ def aggregate(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
     pilots = yield from open_cells(plan, sites, [layout for layout in layouts if layout.causes], weighting)
     refuse_separation(plan, gate, min(pilot.total for pilot in pilots))
     request = update_request(plan, sites, pilots, weighting)
-    sums = yield request
+    sums = yield from request.ask()
 
     def reason(arm: int, target: int, tick: int) -> str:
         if tick not in layouts[arm].marks:

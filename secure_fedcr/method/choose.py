@@ -1,7 +1,7 @@
 """The method that a plan names."""
 
 from secure_fedcr.method.aggregate import aggregate
-from secure_fedcr.method.relay import relay
+from secure_fedcr.method.relay.rounds import relay
 from secure_fedcr.method.requests import Steps
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import BOTH, Analyses, Result

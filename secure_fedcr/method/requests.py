@@ -1,41 +1,25 @@
-"""What a method can ask of the sites, and how finely a sum may be opened."""
+"""What a method can ask of the sites. `secure_fedcr.study.exchanges` turns each kind of request into rounds."""
 
-from collections.abc import Callable, Generator, Hashable, Mapping
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, reduce
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from audit.release import Content, Group, Release
 from protocol.bodies import RequestName
-from secure_fedcr.core.arrays import Array, Floats, Ints
+from secure_fedcr.core.arrays import Floats, Ints
 from secure_fedcr.errors import DataError
+from secure_fedcr.method import precision, records
 from secure_fedcr.rows import Rows
-
-# A sum's rounding step, as a share of its scale.
-FINENESS = {
-    Content.WEIGHT: 1.0,  # of one patient
-    Content.PLACE: 0.5,  # of the cell's width
-    Content.MODEL: 0.02,  # of the sum's standard error
-    Content.UPDATE: 0.02,  # of the sum's standard error
-    Content.VARIANCE: 0.01,  # of the sum
-    Content.CROSS: 0.03,  # of the largest value that the sum could take
-    Content.BALANCE: 0.002,  # of the arm's size, in standard deviations
-    Content.HOP: 0.02,  # of the standard error of a curve at one half
-}
-# Where a minority could stand out, the step is at least this many times what one of them can add. It is least for
-# the sums whose rounding passes straight into an estimate.
-COVER = dict.fromkeys(FINENESS, 6.0) | {Content.MODEL: 2.0, Content.UPDATE: 2.0, Content.BALANCE: 2.0}
 
 MAX_PATIENTS = 10**10  # a larger count is a lie
 
-Sums = Mapping[Hashable, Floats]
-
-
-def whole(steps: Floats) -> Ints:
-    """The first rounding removes float error, so that the order of rows cannot decide a tie."""
-    return np.rint(steps.round(6)).astype(np.int64)
+T = TypeVar("T")
+Parts = TypeVar("Parts")  # a record of Part
+Sums = TypeVar("Sums")  # the same record, of arrays
+Steps = Generator["Request", Any, T]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +32,12 @@ class Part:
     @property
     def noise(self) -> Floats:
         """The standard deviation of the total's rounding error."""
-        return np.zeros(self.release.values) if self.step is None else self.step / 12**0.5
+        return np.zeros(self.release.values) if self.step is None else precision.error_of(self.step)
 
 
-def part(content: Content, label: str, scale: Array, minority: Array | float = 0.0, /, **about: Any) -> Part:
-    """Sums of the given scale, to each of which one patient of a minority can add `minority`."""
-    scale = np.maximum(scale, 1e-9)
-    step = np.maximum(FINENESS[content] * scale, COVER[content] * minority)
-    exposure = float(np.max(minority / step, initial=0))
-    fineness = float(np.min(step / scale, initial=np.inf))
-    return Part(
-        Release(content, label, len(step), fineness=fineness, cover=1 / exposure if exposure else None, **about), step
-    )
+def part(rounding: precision.Rounding, label: str, **about: Any) -> Part:
+    content, step, fineness, cover = rounding
+    return Part(Release(content, label, len(step), fineness=fineness, cover=cover, **about), step)
 
 
 def counts(label: str, groups: tuple[Group, ...], **about: Any) -> Part:
@@ -68,52 +46,73 @@ def counts(label: str, groups: tuple[Group, ...], **about: Any) -> Part:
 
 @dataclass(frozen=True, eq=False)
 class GateRequest:
-    """Test blindly whether each group is large enough. The method is sent one bit a group."""
+    """Test blindly whether each group is large enough."""
 
     groups: tuple[Group, ...]
     count: Callable[[Rows], Ints]
     pool: tuple[int, ...] = ()  # if given, all other sites count nobody
+
+    def ask(self) -> Steps[dict[Group, bool]]:
+        bits = yield self
+        return dict(zip(self.groups, map(bool, bits), strict=True))
 
     def counts(self, rows: Rows, site: int) -> Ints:
         return self.count(rows if not self.pool or site in self.pool else rows[:0])
 
 
 @dataclass(frozen=True, eq=False)
-class SumRequest:
-    """Add up each part under masks. The method is sent the totals, under the parts' keys."""
+class SumRequest(Generic[Parts, Sums]):
+    """Add up each part under masks."""
 
     name: RequestName
     sites: int
-    parts: Mapping[Hashable, Part]
+    parts: Parts
     measure: Callable[[Rows, int], Sums]  # from a site's rows and its place in the roster
     parameters: Floats = field(default_factory=lambda: np.zeros(0))  # what `measure` depends on
 
+    def ask(self) -> Steps[Sums]:
+        totals: Sums = yield self
+        return totals
+
+    @cached_property
+    def by_path(self) -> dict[records.Path, Part]:
+        """The parts, in the order of a share."""
+        return dict(records.entries(self.parts))
+
     @cached_property
     def steps(self) -> Floats:
-        """The step to which each site rounds, so that the total is good to about the part's step."""
+        """The step to which each site rounds each of its values."""
         return np.concatenate(
-            [np.ones(p.release.values) if p.step is None else p.step / self.sites**0.5 for p in self.parts.values()]
+            [
+                np.ones(part.release.values) if part.step is None else precision.site_step(part.step, self.sites)
+                for part in self.by_path.values()
+            ]
         )
 
     def rounded(self, rows: Rows, site: int) -> Ints:
         """One site's sums, in whole steps."""
-        sums = self.measure(rows, site)
-        steps = np.concatenate([sums[key] for key in self.parts]) / self.steps
+        sums = dict(records.entries(self.measure(rows, site)))
+        steps = np.concatenate([sums[path] for path in self.by_path]) / self.steps
         if not np.all(np.abs(steps) < 2.0**62 / self.sites):
             raise DataError(f"A sum of the {self.name} round is too large to mask. Check the plan's ranges and units.")
-        return whole(steps)
+        return precision.whole(steps)
 
-    def split(self, whole_steps: Ints) -> Sums:
-        ends = np.cumsum([p.release.values for p in self.parts.values()])
-        return dict(zip(self.parts, np.split(whole_steps * self.steps, ends[:-1]), strict=True))
+    def split(self, whole_steps: Ints) -> dict[records.Path, Floats]:
+        """Each part's values, from a share or a total in whole steps."""
+        ends = np.cumsum([part.release.values for part in self.by_path.values()])
+        return dict(zip(self.by_path, np.split(whole_steps * self.steps, ends[:-1]), strict=True))
+
+    def record(self, whole_steps: Ints) -> Sums:
+        sums: Sums = records.filled(self.parts, self.split(whole_steps).__getitem__)
+        return sums
 
     def releases(self, message: str, sender: str) -> list[Release]:
-        return [replace(p.release, message=message, sender=sender) for p in self.parts.values()]
+        return [replace(part.release, message=message, sender=sender) for part in self.by_path.values()]
 
 
 @dataclass(frozen=True, eq=False)
 class TurnRequest:
-    """Some sites speak for themselves, without masks. The method is sent, by site, what this party can read."""
+    """Some sites speak for themselves, without masks."""
 
     name: RequestName
     speakers: tuple[int, ...]
@@ -122,16 +121,15 @@ class TurnRequest:
     speak: Callable[[Rows], Ints]
     describe: Callable[[int, Ints], list[Release]]  # raises ValueError for numbers that no honest site could send
 
+    def ask(self) -> Steps[dict[int, Ints]]:
+        """By site, what this party can read."""
+        heard: dict[int, Ints] = yield self
+        return heard
 
-Request = GateRequest | SumRequest | TurnRequest
-T = TypeVar("T")
-Steps = Generator[Request, Any, T]
+
+Request = GateRequest | SumRequest[Any, Any] | TurnRequest
 
 
 def add_chunks(rows: Rows, measure: Callable[[Rows], Sums]) -> Sums:
     """`measure` over all rows, a chunk at a time."""
-    totals: dict[Hashable, Floats] = {}
-    for chunk in rows.chunks():
-        for key, value in measure(chunk).items():
-            totals[key] = totals[key] + value if key in totals else value
-    return totals
+    return reduce(records.add, map(measure, rows.chunks()))

@@ -13,14 +13,14 @@ from protocol.envelope import Message
 from protocol.identity import Card, Identity
 from protocol.log import PROPOSAL
 from protocol.mailbox import normalise, open_mailbox
-from secure_fedcr import party
 from secure_fedcr.errors import PlanError, ProtocolError, UsageError
 from secure_fedcr.network import home as homes
 from secure_fedcr.network import ledger
 from secure_fedcr.network.home import Approval, State
 from secure_fedcr.plan import Plan
 from secure_fedcr.reading.mapping import SiteMapping
-from secure_fedcr.view import View
+from secure_fedcr.study import party
+from secure_fedcr.study.view import View
 
 if TYPE_CHECKING:
     from secure_fedcr.reading.site_file import SiteData

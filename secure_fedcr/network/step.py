@@ -15,10 +15,10 @@ from protocol.charter import COORDINATOR
 from protocol.envelope import Message
 from protocol.errors import Check, Error, ProtocolError
 from protocol.mailbox import Mailbox
-from secure_fedcr import party
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.network import ledger
-from secure_fedcr.network.station import Station
+from secure_fedcr.network.stored import StoredStudy
+from secure_fedcr.study import party
 
 
 class Refused(Error):
@@ -31,7 +31,7 @@ class Refused(Error):
 class Stepper:
     """It remembers which files it has dealt with, so that watching a mailbox does not fetch them again."""
 
-    station: Station
+    stored: StoredStudy
     say: Callable[[str], None]
     _fetched: dict[str, Message] = field(default_factory=dict)  # sites' messages for the open round
     _settled: set[str] = field(default_factory=set)
@@ -46,23 +46,23 @@ class Stepper:
             # An honest plan can be too fine for a site's policy.
             reason = "plan-error" if error.rule == "R9" else "misbehaviour"
             advice = f"This party will send nothing more. Tell the others with `secure-fedcr abort --reason {reason}`."
-            self.station.halt(f"{error} {advice}")
-            self.station.store("refused", evidence)
-            raise Refused(self.station.state.halted) from None
+            self.stored.halt(f"{error} {advice}")
+            self.stored.store("refused", evidence)
+            raise Refused(self.stored.state.halted) from None
 
     @contextmanager
     def _while_there(self, entry: post.Entry) -> Iterator[None]:
         try:
             yield
         except ProtocolError as error:
-            error.sender = error.sender or self.station.view.charter.label(entry.sender)
+            error.sender = error.sender or self.stored.view.charter.label(entry.sender)
             advice = f"Nothing was opened. Find out who put {entry.name} in the mailbox, remove it, and step again."
             raise Refused(f"{error} {advice}") from None
 
     def _fetch(self, mailbox: Mailbox, entry: post.Entry) -> list[Message] | None:
         with self._while_there(entry):
             if parcel := post.fetch(mailbox, entry):
-                self.station.view.chain.authenticate(parcel[-1])
+                self.stored.view.chain.authenticate(parcel[-1])
             return parcel
 
     def _post(self, mailbox: Mailbox, names: Sequence[str], own: str, messages: Callable[[], list[Message]]) -> None:
@@ -74,24 +74,24 @@ class Stepper:
             self._posted[own] = name
 
     def _stop_at_abort(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> None:
-        view = self.station.view
+        view = self.stored.view
         for entry in entries:
             if entry.abort and (parcel := self._fetch(mailbox, entry)):
                 with self._final(parcel):
                     body = view.read(parcel[0], Abort)
-                self.station.store("log", parcel)
-                self.station.halt(f"{view.charter.label(entry.sender)} aborted the study ({body and body.reason}).")
-                raise Refused(self.station.state.halted)
+                self.stored.store("log", parcel)
+                self.stored.halt(f"{view.charter.label(entry.sender)} aborted the study ({body and body.reason}).")
+                raise Refused(self.stored.state.halted)
 
     def _refuse_second_versions(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> None:
         """Anything signed for a finished round must be what the log holds."""
-        chain = self.station.view.chain
+        chain = self.stored.view.chain
         for entry in entries:
             if entry.abort or entry.round >= chain.round or entry.name in self._settled:
                 continue
             shares, bundle = chain.rounds[entry.round]
             known = {message.id for message in (*shares, bundle)}
-            own = entry.sender == COORDINATOR and post.pack(self.station.parcel(entry.round))[0] == entry.name
+            own = entry.sender == COORDINATOR and post.pack(self.stored.parcel(entry.round))[0] == entry.name
             if not own and not any(each.startswith(entry.hash) for each in known):
                 if not (parcel := self._fetch(mailbox, entry)):
                     continue
@@ -102,7 +102,7 @@ class Stepper:
 
     def _take_round(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> bool:
         """Take the coordinator's parcel for the open round, if it is there."""
-        view = self.station.view
+        view = self.stored.view
         for entry in entries:
             due = (entry.round, entry.sender, entry.abort) == (view.chain.round, COORDINATOR, False)
             if due and (parcel := self._fetch(mailbox, entry)):
@@ -113,7 +113,7 @@ class Stepper:
                 finished = f"Round {entry.round} ({view.round_name}) is finished and checked."
                 with self._final(parcel):
                     view.accept(parcel[:-1], parcel[-1])
-                self.station.store("log", parcel)
+                self.stored.store("log", parcel)
                 self._settled.add(entry.name)
                 self.say(finished)
                 return True
@@ -121,7 +121,7 @@ class Stepper:
 
     def _shares(self, mailbox: Mailbox, entries: Sequence[post.Entry], senders: Callable[[str], bool]) -> list[Message]:
         """The answers to the open round that are whole in the mailbox."""
-        chain, shares = self.station.view.chain, dict[str, Message]()
+        chain, shares = self.stored.view.chain, dict[str, Message]()
         for entry in entries:
             if entry.round != chain.round or entry.abort or not senders(entry.sender):
                 continue
@@ -135,42 +135,42 @@ class Stepper:
         return list(shares.values())
 
     def _answer(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
-        station, view = self.station, self.station.view
+        stored, view = self.stored, self.stored.view
         if (bits := bytes(view.disclosure.gate.values())) != self._gate:
             with self._final([]):
-                ledger.record_gate(station.folder.parents[1], view.charter, bits)
+                ledger.record_gate(stored.folder.parents[1], view.charter, bits)
             self._gate = bits
         if view.chain.ended:
             return ""
         if view.me not in view.speakers:
             return f"Waiting for {', '.join(map(view.charter.label, view.speakers))}, then the coordinator."
-        if not (answer := station.answer):
+        if not (answer := stored.answer):
             # A home restored from a backup may have forgotten an answer that has already left.
             if earlier := self._shares(mailbox, entries, lambda sender: sender == view.me):
                 answer = earlier[0]
             else:
-                site = station.site
+                site = stored.site
                 with self._final([]):
                     answer = envelope.parse(party.answer(view, site))
-            station.store("sent", [answer])
-        if station.held:
+            stored.store("sent", [answer])
+        if stored.held:
             return f"Waiting for you: see and send the answer to round {view.chain.round} with `secure-fedcr release`."
         self._post(mailbox, [entry.name for entry in entries], answer.id, lambda: [answer])
         return f"Waiting for {view.charter.label(COORDINATOR)} to finish round {view.chain.round} ({view.round_name})."
 
     def _conclude(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
-        station, view, shares = self.station, self.station.view, []
+        stored, view, shares = self.stored, self.stored.view, []
         if not view.chain.ended:
             shares = self._shares(mailbox, entries, lambda sender: sender != COORDINATOR)
             if len(shares) >= len(view.speakers):
                 finished = f"Round {view.chain.round} ({view.round_name}) is finished."
                 with self._final(shares):
                     bundle = view.conclude(shares)
-                station.store("log", [*shares, bundle])
+                stored.store("log", [*shares, bundle])
                 self.say(finished)
                 shares, self._fetched = [], {}
         for number, (_, head) in enumerate(view.chain.rounds):
-            self._post(mailbox, [entry.name for entry in entries], head.id, partial(station.parcel, number))
+            self._post(mailbox, [entry.name for entry in entries], head.id, partial(stored.parcel, number))
         late = [site for site in view.speakers if site not in {share.header.sender for share in shares}]
         names = ", ".join(map(view.charter.label, late))
         return (
@@ -179,21 +179,21 @@ class Stepper:
 
     def step(self, mailbox: Mailbox) -> str:
         """Whom the study now waits for. It is empty once the study has finished and its result is written."""
-        station = self.station
-        if station.state.halted and not station.view.chain.ended:
-            raise Refused(station.state.halted)
-        entries = post.entries(mailbox.names(), station.state.fingerprint)
-        chain = station.view.chain
+        stored = self.stored
+        if stored.state.halted and not stored.view.chain.ended:
+            raise Refused(stored.state.halted)
+        entries = post.entries(mailbox.names(), stored.state.fingerprint)
+        chain = stored.view.chain
         # The coordinator takes parcels too: restored from a backup, it must not finish a round a second time.
         while not chain.ended and self._take_round(mailbox, entries):
             pass
         if not chain.ended:
             self._refuse_second_versions(mailbox, entries)
             self._stop_at_abort(mailbox, entries)
-        waiting = (self._answer if station.state.site else self._conclude)(mailbox, entries)
-        if not waiting and isinstance(station.view.outcome, StudyStopped):
-            station.halt(str(station.view.outcome))
-            raise station.view.outcome
+        waiting = (self._answer if stored.state.site else self._conclude)(mailbox, entries)
+        if not waiting and isinstance(stored.view.outcome, StudyStopped):
+            stored.halt(str(stored.view.outcome))
+            raise stored.view.outcome
         if not waiting:
-            station.publish()
+            stored.publish()
         return waiting

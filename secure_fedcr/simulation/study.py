@@ -11,15 +11,16 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from secure_fedcr import local, pooled
 from secure_fedcr.core import inference
 from secure_fedcr.core.arrays import histograms
 from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
 from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method import pooled
 from secure_fedcr.plan import Method
 from secure_fedcr.rows import Rows
 from secure_fedcr.simulation import scenarios
 from secure_fedcr.simulation.scenarios import CAUSES, HAZARD_RATIOS, SCENARIOS
+from secure_fedcr.study import local
 
 META = "meta-analysis"
 METHODS = ("pooled", *get_args(Method), META)

@@ -1,0 +1,1 @@
+"""The curves: a pilot from the cells, one update by every patient's influence, and the result."""

@@ -1,0 +1,193 @@
+"""From the update's sums to the published result. Nothing more is opened here."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from secure_fedcr.core.arrays import Floats, Ints, divide
+from secure_fedcr.core.incidence import Points, evaluate, points
+from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection, Series
+from secure_fedcr.core.splines import move_through
+from secure_fedcr.method import estimates
+from secure_fedcr.method.curves.pilot import Pilot
+from secure_fedcr.method.curves.update import UpdateSums
+from secure_fedcr.method.estimates import ANY, ArmSeries
+from secure_fedcr.method.precision import AT_RISK_STEP
+from secure_fedcr.method.requests import Part
+from secure_fedcr.method.weights.weighting import Weighting, analyses
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS, BOTH, AtRisk, Balance, Note, Result
+
+# The Hessian stands in for the scores' own covariance, so the correction is not trusted past this share.
+LEAST_VARIANCE_LEFT = 0.25
+FAR_UPDATE = 2.0  # in standard errors
+
+
+def _interpolate(known: Points, values: Floats, at: Points, curve: Floats | None = None) -> Floats:
+    """Values at `known`, interpolated at `at`: linearly in time, or up from 0 in step with the θ of `curve`."""
+    found = np.zeros(len(at.ticks))
+    for lost in (False, True):
+        here, there = at.lost == lost, known.lost == lost
+        if curve is None:
+            found[here] = np.interp(at.ticks[here], known.ticks[there], values[there])
+        else:
+            theta = evaluate(curve, known)[there]
+            found[here] = np.interp(evaluate(curve, at)[here], [0, *theta], [0, *values[there]])
+    return found
+
+
+class Opened(NamedTuple):
+    """The update's sums, and the parts that they were asked for under. A relay with no last stage has few of either."""
+
+    sums: UpdateSums[Floats]
+    parts: UpdateSums[Part]
+
+    def squares(self, pilot: Pilot, target: int) -> tuple[Floats, Floats]:
+        """Σw²ψ² at each of the target's points, and the standard deviation of its rounding."""
+        squares, asked = self.sums.curves[pilot.stratum][target].variance, self.parts.curves.get(pilot.stratum)
+        return squares, asked[target].variance.noise if asked else np.zeros(len(squares))
+
+    def update(self, pilot: Pilot, cause: int) -> tuple[Floats, Floats]:
+        """Likewise Σwψ."""
+        update, asked = self.sums.curves[pilot.stratum][cause].update, self.parts.curves.get(pilot.stratum)
+        if update is not None and asked and (part := asked[cause].update):
+            return update, part.noise
+        nothing = np.zeros(len(pilot.targets[cause].expected))
+        return nothing, nothing
+
+
+def _variance(pilot: Pilot, key: int, opened: Opened, at: Points) -> Floats:
+    target = pilot.targets[key]
+    squares, noise = opened.squares(pilot, key)
+    trust = 1 / (1 + (noise / (0.25 * target.expected)) ** 2)  # lean on the pilot where the step is coarse
+    ratio = np.maximum(1 + trust * (squares / target.expected - 1), 0.01)
+    return _interpolate(target.points, ratio, at) * target.influence.squares(pilot.square_mass, at) / pilot.total**2
+
+
+def _interpolation_variance(curve: Floats, knots: Ints, at: Points) -> Floats:
+    """The variance, for one patient, of a Brownian bridge between two knots whose area is known."""
+    edges, heights = np.array([-1, *knots]), np.concatenate([[0], curve[knots]])
+    cell = np.searchsorted(knots, at.ticks)
+    width = np.diff(edges)[cell]
+    along = (at.ticks - edges[cell]) / width
+    bridge = along * (1 - along)
+    variance: Floats = np.diff(heights)[cell] * np.where(at.lost, width**2 * bridge**3 / 3, bridge * (1 - 3 * bridge))
+    return variance
+
+
+def _cause_series(pilot: Pilot, opened: Opened, at: Points) -> dict[int, Series]:
+    """Each cause at `at`, with the cross sums still those of the horizon."""
+    updated, moved, found = {}, {}, {}
+    for cause in pilot.layout.causes:
+        _, known, influence, _ = pilot.targets[cause]
+        updated[cause] = evaluate(influence.curve, known) + opened.update(pilot, cause)[0] / pilot.total
+        moved[cause] = move_through(influence.curve, known.ticks[~known.lost], updated[cause][~known.lost])
+    excess = max(1, sum(curve[-1] for curve in moved.values()))
+    for cause in pilot.layout.causes:
+        known, curve = pilot.targets[cause].points, moved[cause] / excess
+        correction = np.where(known.lost, updated[cause] - evaluate(curve, known), 0)
+        value = np.clip(evaluate(curve, at) + _interpolate(known, correction, at, curve), 0, at.sensitivity)
+        noise = np.hypot(opened.update(pilot, cause)[1], pilot.noise * known.sensitivity)
+        added = _interpolate(known, noise / pilot.total, at, curve) ** 2
+        added += _interpolation_variance(curve, known.ticks[~known.lost], at) * pilot.squares / pilot.total**2
+        cross = opened.sums.cross[pilot.layout.arm][cause] if pilot.analysis == "weighted" else np.zeros(0)
+        between = ~np.where(at.lost, np.isin(at.ticks, known.ticks[known.lost]), np.isin(at.ticks, known.ticks))
+        cross = cross.reshape(2, -1)[at.lost.astype(int)] / pilot.total
+        found[cause] = Series(at.ticks, value, _variance(pilot, cause, opened, at), added, cross, between)
+    return found
+
+
+def _arm_series(plan: Plan, pilot: Pilot, opened: Opened) -> ArmSeries:
+    at = points(estimates.grid(plan, pilot.layout.horizon), pilot.layout.marks)
+    whole = _cause_series(pilot, opened, at)
+    if len(whole) == len(plan.causes):
+        total = Series._make(np.sum(field, axis=0) for field in zip(*whole.values(), strict=True))
+        variance = _variance(pilot, ANY if ANY in pilot.targets else 0, opened, at)
+        whole[ANY] = total._replace(ticks=at.ticks, variance=variance, interpolated=total.interpolated > 0)
+    found = {}
+    for (key, series), lost in product(whole.items(), (False, True)):
+        own = Series._make(field[at.lost == lost] for field in series)
+        # Other times keep the horizon's ratio of the two standard errors.
+        found[lost, key] = own._replace(cross=own.cross * np.sqrt(divide(own.variance, own.variance[-1:]))[:, None])
+    return found
+
+
+def _pilot_is_poor(pilot: Pilot, opened: Opened) -> bool:
+    """Whether a group that failed the gate was so large that the pilot lay far from the updated values."""
+    shifts = (opened.update(pilot, c)[0] / pilot.targets[c].expected ** 0.5 for c in pilot.layout.causes)
+    return bool(pilot.layout.hidden) and any(np.abs(shift).max() > FAR_UPDATE for shift in shifts)
+
+
+def _balance(weighting: Weighting, sums: Mapping[int, Floats]) -> list[Balance]:
+    model, rows, column = weighting.model, [], 0
+    totals = np.array([sums[arm].reshape(3, -1) for arm in (0, 1)])
+    plain, squares = (totals[:, i, 1:] / np.array(weighting.patients)[:, None] for i in (0, 1))
+    weighted = divide(totals[:, 2, 1:], totals[:, 2, :1])  # a coarse step can round a small arm's weight to nothing
+    means = np.array([plain, weighted]) * model.scale + model.centre
+    variances = np.maximum(squares - plain**2, 0) * model.scale**2
+    for term in weighting.terms:
+        own = slice(column, column := column + term.width)
+        rows += estimates.balance(term.name, term.labels() if term.levels else [], means[..., own], variances[:, own])
+    return rows
+
+
+def _at_risk(plan: Plan, pilot: Pilot) -> list[AtRisk]:
+    arm, curves = ARMS[pilot.layout.arm], pilot.curves
+    stay = curves.survival[-1] / curves.survival[-2]
+    beyond = np.append(curves.at_risk[1:], curves.at_risk[-1] * stay) * pilot.total
+    least = plan.privacy.threshold  # the gate showed that there are this many
+    times = zip(plan.time.report, pilot.layout.marks, strict=False)
+    rows = [AtRisk(arm=arm, time=0, patients=round(pilot.total))]
+    for time, mark in times:
+        patients = max(AT_RISK_STEP * round(beyond[mark] / AT_RISK_STEP), least)
+        rows.append(AtRisk(arm=arm, time=time, patients=patients, at_most=0 in pilot.layout.hidden))
+    return rows
+
+
+def finish(
+    plan: Plan,
+    sites: int,
+    pilots: Sequence[Pilot],
+    weighting: Weighting | None,
+    opened: Opened,
+    notes: Sequence[Note],
+    reason: Callable[[int, int, int], str],
+) -> Result:
+    """`reason(arm, target, tick)` says why a value is withheld."""
+    rows, curves, notes = [], [], list(notes)
+    # If the gate dropped every covariate, the weights are all 1.
+    for analysis in BOTH if plan.covariates and not weighting else analyses(weighting):
+        source, projection = "unweighted", KNOWN_WEIGHTS
+        if weighting and analysis == "weighted":
+            source, projection = "weighted", Projection(np.linalg.inv(weighting.hessian), LEAST_VARIANCE_LEFT)
+        arms = {p.layout.arm: _arm_series(plan, p, opened) for p in pilots if p.analysis == source}
+        rows += estimates.table(plan, analysis, arms, projection, "updated", reason)
+        curves += estimates.curves(plan, analysis, arms, projection)
+    if any(row.basis == "interpolated" for row in rows):
+        text = "Values marked interpolated lie between two knots. They come from the spline, and are less exact."
+        notes.append(Note(topic="interpolated", text=text))
+    if any(pilot.sensitivity.weight for pilot in pilots):
+        text = (
+            "The weights take few values, so weighted sums were rounded coarsely enough to hide "
+            "how many in a cell have one level of a covariate. The column se allows for that. "
+            "The weighted balance is approximate too."
+        )
+        notes.append(Note(topic="precision", text=text))
+    if any(_pilot_is_poor(pilot, opened) for pilot in pilots):
+        text = (
+            "An outcome that failed the gate seems to be common all the same, as happens when nearly all of it is at "
+            "one site. The curves could not allow for it fully, and may differ from a pooled analysis."
+        )
+        notes.append(Note(topic="method", text=text))
+    return Result(
+        plan=plan,
+        method=plan.analysis.method,
+        sites=sites,
+        estimates=tuple(rows),
+        curves=tuple(curves),
+        at_risk=tuple(row for pilot in pilots if pilot.analysis == "unweighted" for row in _at_risk(plan, pilot)),
+        balance=tuple(_balance(weighting, opened.sums.balance)) if weighting else (),
+        notes=tuple(notes),
+    )

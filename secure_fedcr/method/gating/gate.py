@@ -1,0 +1,80 @@
+"""The gate round: one blind test of every group that may later be opened."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations, product
+
+import numpy as np
+
+from audit.release import Group
+from secure_fedcr.core.arrays import Floats, Ints, positions
+from secure_fedcr.method.gating import groups
+from secure_fedcr.method.requests import GateRequest, Steps, add_chunks
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS
+from secure_fedcr.rows import Rows
+
+Gate = Mapping[Group, bool]
+
+
+def time_counter(plan: Plan, tested: Sequence[Group]) -> Callable[[Rows], Ints]:
+    """A function that gives the sizes of groups on the time axis."""
+    spans = [(i, ARMS.index(group.space.arm), *span) for i, group in enumerate(tested) for span in group.spans]
+    owner, arm, outcome, after, until = np.array(spans).T
+    size = (len(plan.causes) + 1) * (plan.horizon + 2)  # of one arm's histogram
+    start = arm * size + outcome * (plan.horizon + 2)
+
+    def count(rows: Rows) -> Ints:
+        places = positions(rows.tick, rows.outcome, plan.horizon) + size * rows.exposed
+        before = np.bincount(places + 1, minlength=2 * size + 1).cumsum()  # how many lie before each place
+        return np.bincount(owner, before[start + until + 1] - before[start + after + 1]).astype(np.int64)
+
+    return count
+
+
+def time_groups(
+    plan: Plan, arm: int, spans: Sequence[tuple[int, int]], ticks: Sequence[int], pool: tuple[int, ...] = ()
+) -> list[Group]:
+    """Those followed beyond each tick, then each outcome in each span."""
+    ended = [groups.during(arm, [j], *span, pool) for j in range(len(plan.causes) + 1) for span in spans]
+    return [groups.beyond(plan, arm, tick, pool) for tick in ticks] + ended
+
+
+def _covariate_groups(plan: Plan) -> list[Group]:
+    levels = [range(len(covariate.levels) or 2) for covariate in plan.covariates.values()]
+    found = [groups.with_level(plan, c, [i], arm) for arm in (0, 1) for c, own in enumerate(levels) for i in own]
+    found += [groups.inside_range(plan, c) for c, covariate in enumerate(plan.covariates.values()) if covariate.range]
+    for first, second in combinations(range(len(levels)), 2):
+        space = groups.pair_space(plan, first, second)
+        found += [groups.with_both(space, [i], (j,)) for i, j in product(levels[first], levels[second])]
+    return found
+
+
+def _count_covariates(plan: Plan, rows: Rows) -> Ints:
+    """The sizes of `_covariate_groups`, in its order."""
+    covariates = list(plan.covariates.values())
+
+    def two_way(chunk: Rows) -> Floats:
+        flags = [~chunk.exposed, chunk.exposed]
+        for covariate, values in zip(covariates, chunk.covariates, strict=True):
+            flags += [values != end for end in covariate.range or ()]
+            flags += [values == level for level in range(len(covariate.levels))]
+        matrix = np.array(flags, dtype=np.float32)  # exact, since a chunk has fewer than 2²⁴ rows
+        return (matrix @ matrix.T).astype(np.float64)
+
+    table = add_chunks(rows, two_way)
+    edges = np.cumsum([2, *(len(covariate.levels) or 2 for covariate in covariates)])
+    blocks = [slice(edges[c], edges[c + 1]) for c in range(len(covariates))]
+    inside = [table[edges[c], edges[c] + 1] for c, covariate in enumerate(covariates) if covariate.range]
+    pairs = [table[first, second].ravel() for first, second in combinations(blocks, 2)]
+    return np.concatenate([table[:2, 2:].ravel(), inside, *pairs]).astype(np.int64)
+
+
+def run_gate(plan: Plan, spans: Sequence[tuple[int, int]]) -> Steps[Gate]:
+    """Test the arms, those followed beyond each report time, each outcome in each span, and the covariates."""
+    in_time = [group for arm in (0, 1) for group in time_groups(plan, arm, spans, (-1, *plan.time.marks))]
+    tested, count_in_time = (*in_time, *_covariate_groups(plan)), time_counter(plan, in_time)
+
+    def count(rows: Rows) -> Ints:
+        return np.concatenate([count_in_time(rows), _count_covariates(plan, rows)])
+
+    return (yield from GateRequest(tested, count).ask())

@@ -1,0 +1,113 @@
+"""The same estimands from all the rows together, with no protocol, gate or rounding. It is there to compare with."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from secure_fedcr.core import logistic
+from secure_fedcr.core.arrays import Floats, histograms
+from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
+from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection, Series
+from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method import estimates
+from secure_fedcr.method.estimates import ANY, ArmSeries
+from secure_fedcr.method.weights.terms import Term, collinearity, owners, raw_columns, separation
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS, BOTH, Analyses, AnalysisName, AtRisk, Balance, Note, Result
+from secure_fedcr.rows import Rows, concatenate
+
+
+def arm_series(plan: Plan, rows: Rows, weights: Floats, scores: Floats) -> ArmSeries:
+    """One arm's estimands, as far as it is followed. `scores` is by (column, patient)."""
+    total = histograms(rows.tick, rows.outcome, len(plan.causes), plan.horizon)
+    mass, squares, by_score = total(weights), total(weights**2), [total(weights * score) for score in scores]
+    curves, size, found = aalen_johansen(mass), mass.sum(), {}
+    last = plan.horizon if curves.survival[-1] == 0 else int(rows.tick.max())
+    for target in (*range(len(plan.causes)), ANY):
+        own = influence(curves, range(len(plan.causes)) if target == ANY else [target])
+        for lost in (False, True):
+            at = points([], [m for m in plan.time.marks if m <= last]) if lost else points(estimates.grid(plan, last))
+            cross = np.reshape([own.sums(each, at) for each in by_score], (len(scores), len(at.ticks))).T / size
+            none = np.zeros(len(at.ticks))
+            variance = own.squares(squares, at) / size**2
+            found[lost, target] = Series(at.ticks, evaluate(own.curve, at), variance, none, cross, none > 0)
+    return found
+
+
+def present_terms(plan: Plan, rows: Rows) -> list[Term]:
+    """The plan's covariates, without the levels that nobody has and the covariates on which nobody differs."""
+    terms = []
+    for c, (name, covariate) in enumerate(plan.covariates.items()):
+        values = rows.covariates[c]
+        if np.ptp(values) > 0:
+            classes = tuple((int(level),) for level in np.unique(values)) if covariate.levels else ((0,), (1,))
+            terms.append(Term(c, name, classes, covariate.levels))
+    return terms
+
+
+def propensity(plan: Plan, rows: Rows, terms: Sequence[Term]) -> tuple[Floats, Floats, Projection]:
+    """Each patient's weight and score, and what fitting them takes off a variance."""
+    raw, owner = raw_columns(terms, rows), owners(terms)
+    design = logistic.Model(raw.mean(1), raw.std(1), np.zeros(0)).design(raw)
+    moments = design @ design.T / len(rows)
+    for j, term in enumerate(owner, 1):
+        explained = np.linalg.solve(moments[:j, :j], moments[:j, j])
+        if 1 - explained @ moments[:j, j] < 1e-10:
+            others = {repr(owner[i].name): None for i in np.flatnonzero(np.abs(explained[1:]) > 1e-6)}
+            raise collinearity(term.name, " with ".join(others))
+    coefficients, finite = logistic.fit(design, rows.exposed)
+    if not finite:
+        raise separation(owner[np.abs(coefficients[1:]).argmax()].name)
+    log_odds = coefficients @ design
+    scores = design * (rows.exposed - logistic.probability(log_odds))
+    inverse = np.linalg.inv(logistic.newton_sums(design, rows.exposed, coefficients)[1])
+    weights = logistic.stabilised_weights(log_odds, rows.exposed, float(rows.exposed.mean()), plan.analysis.max_weight)
+    return weights, scores, Projection(2 * inverse - inverse @ scores @ scores.T @ inverse)
+
+
+def _balance(rows: Rows, term: Term, weights: Floats) -> list[Balance]:
+    raw, arms = raw_columns([term], rows), (~rows.exposed, rows.exposed)
+    means = np.array([[np.average(raw[:, own], 1, w[own]) for own in arms] for w in (np.ones(len(rows)), weights)])
+    variances = np.array([raw[:, own].var(1) for own in arms])
+    return estimates.balance(term.name, term.labels() if term.levels else [], means, variances)
+
+
+def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Result:
+    rows = concatenate(sites)
+    members = {arm: own for arm in (0, 1) if (own := rows.exposed == arm).any()}
+    if len(members) < (2 if plan.covariates else 1):
+        empty = ARMS[int(1 not in members)]
+        raise StudyStopped(f"No patient is in the {empty} arm. Check the files, and the codes under [exposure].")
+    fits: dict[AnalysisName, tuple[Floats, Floats, Projection]] = {
+        "unweighted": (np.ones(len(rows)), np.zeros((0, len(rows))), KNOWN_WEIGHTS)
+    }
+    terms = present_terms(plan, rows)
+    if plan.covariates:
+        fits["weighted"] = propensity(plan, rows, terms) if terms else fits["unweighted"]
+    table, curves = [], []
+    for analysis in (name for name in fits if name in wanted):
+        weights, scores, projection = fits[analysis]
+        arms = {arm: arm_series(plan, rows[own], weights[own], scores[:, own]) for arm, own in members.items()}
+
+        def reason(arm: int, target: int, tick: int, arms: dict[int, ArmSeries] = arms) -> str:
+            reached = arm in arms and tick in arms[arm][True, target].ticks
+            return "" if reached else f"nobody in the {ARMS[arm]} arm is followed this long"
+
+        table += estimates.table(plan, analysis, arms, projection, "pooled", reason)
+        curves += estimates.curves(plan, analysis, arms, projection)
+    constant = [name for name in plan.covariates if name not in {term.name for term in terms}]
+    times = [(0.0, -1), *zip(plan.time.report, plan.time.marks, strict=True)]
+    return Result(
+        plan=plan,
+        method="pooled",
+        sites=len(sites),
+        estimates=tuple(table),
+        curves=tuple(curves),
+        at_risk=tuple(
+            AtRisk(arm=ARMS[arm], time=time, patients=int((rows.tick[own] > tick).sum()))
+            for arm, own in members.items()
+            for time, tick in times
+        ),
+        balance=tuple(row for term in terms for row in _balance(rows, term, fits["weighted"][0])),
+        notes=tuple(Note(topic="covariate", text=f"All patients have the same {name}.") for name in constant),
+    )

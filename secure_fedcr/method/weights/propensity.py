@@ -1,0 +1,197 @@
+"""The propensity rounds: Newton's method on masked sums, which gives the pooled logistic fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from secure_fedcr.core import logistic
+from secure_fedcr.core.arrays import Bools, Floats
+from secure_fedcr.core.logistic import Model
+from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method import precision
+from secure_fedcr.method.gating import groups
+from secure_fedcr.method.gating.gate import Gate
+from secure_fedcr.method.requests import Part, Steps, SumRequest, T, add_chunks, counts, part
+from secure_fedcr.method.weights.terms import (
+    Pairs,
+    Term,
+    choose_pairs,
+    collinearity,
+    level_groups,
+    owners,
+    raw_columns,
+    separation,
+)
+from secure_fedcr.method.weights.weighting import Weighting, column_sensitivity
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import Analyses
+from secure_fedcr.rows import Rows
+
+MOST_ROUNDS = 12
+MOST_ZOOMS = 4  # rounds in which a column may still be too narrow, within its declared range, to measure
+LONGEST_STEP = 2.5  # in log-odds, between two levels or across one standard deviation
+
+
+class NewtonSums(NamedTuple, Generic[T]):
+    gradient: T
+    hessian: T  # the opened entries of its upper triangle
+    arm_sizes: T | None  # in the first round only
+
+
+NewtonRequest = SumRequest[NewtonSums[Part], NewtonSums[Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Derivatives:
+    """What one round opened, in the basis of `model`."""
+
+    model: Model
+    gradient: Floats
+    hessian: Floats
+    gradient_noise: Floats  # the standard deviation of the rounding error
+    diagonal_noise: Floats  # likewise, of the Hessian's diagonal
+
+
+def arm_sizes(plan: Plan) -> Part:
+    return counts("the size of each arm", tuple(groups.beyond(plan, arm, -1) for arm in (0, 1)))
+
+
+def count_arms(rows: Rows) -> Floats:
+    return np.bincount(rows.exposed, minlength=2) * 1.0
+
+
+def _request(
+    plan: Plan, sites: int, terms: Sequence[Term], pairs: Pairs, model: Model, information: float, patients: int
+) -> NewtonRequest:
+    """`information` is the last Σp(1 − p). `patients` is 0 in the first round, which counts them."""
+    columns, upper, margins = column_sensitivity(terms, model), np.triu(pairs.opened), level_groups(plan, terms)
+    rare_effect = precision.rare_pair_effect(model.coefficients, columns, ~pairs.opened)
+    parts = NewtonSums(
+        part(precision.gradient(information, columns, rare_effect), "the model's gradient", groups=margins),
+        part(
+            precision.hessian(information, patients, columns, rare_effect, upper),
+            "the model's Hessian",
+            groups=margins + pairs.groups,
+        ),
+        None if patients else arm_sizes(plan),
+    )
+
+    def measure(chunk: Rows) -> NewtonSums[Floats]:
+        design = model.design(raw_columns(terms, chunk))
+        gradient, hessian = logistic.newton_sums(design, chunk.exposed, model.coefficients)
+        return NewtonSums(gradient, hessian[upper], count_arms(chunk))
+
+    return SumRequest("propensity", sites, parts, lambda rows, _: add_chunks(rows, measure), np.concatenate(model))
+
+
+def _read(parts: NewtonSums[Part], sums: NewtonSums[Floats], pairs: Pairs, model: Model) -> _Derivatives:
+    upper, noise = np.zeros((2, *pairs.opened.shape))
+    upper[np.triu(pairs.opened)] = sums.hessian
+    noise[np.triu(pairs.opened)] = parts.hessian.noise
+    hessian = logistic.impute(upper + np.triu(upper, 1).T, pairs.opened)
+    return _Derivatives(model, sums.gradient, hessian, parts.gradient.noise, np.diag(noise))
+
+
+def _at_intercept(newton: _Derivatives, share: float) -> _Derivatives:
+    """The first round has p = ½ for all. The same sums give the derivatives at p = share, a better start."""
+    coefficients = np.zeros(len(newton.gradient))
+    coefficients[0] = np.log(share / (1 - share))
+    factor = 4 * share * (1 - share)
+    gradient = newton.gradient + (2 - 4 * share) * newton.hessian[0]
+    model = newton.model._replace(coefficients=coefficients)
+    return _Derivatives(model, gradient, newton.hessian * factor, newton.gradient_noise, newton.diagonal_noise * factor)
+
+
+def _standardised(newton: _Derivatives, owner: Sequence[Term]) -> tuple[_Derivatives, Bools]:
+    """The same derivatives, with columns of mean 0 and variance 1, and which columns were too narrow to measure yet."""
+    model, hessian = newton.model, newton.hessian.copy()
+    mean, noise = hessian[0, 1:] / hessian[0, 0], newton.diagonal_noise[1:] / hessian[0, 0]
+    low, high = (np.transpose([term.ends for term in owner]) - model.centre) / model.scale
+    discrete = np.array([term.discrete for term in owner])  # two values, so the mean gives the variance
+    two_valued = np.maximum((mean - low) * (high - mean), (high - low) ** 2 / (4 * hessian[0, 0]))
+    variance = np.where(discrete, two_valued, np.diag(hessian)[1:] / hessian[0, 0] - mean**2)
+    narrow = ~discrete & (variance < 5 * noise)
+    spread = np.sqrt(np.where(narrow, np.abs(variance) + 2 * noise, variance))
+    change = np.diag([1, *(1 / spread)])
+    change[1:, 0] = -mean / spread
+    hessian = change @ hessian @ change.T
+    doubtful = np.concatenate([[False], narrow])
+    hessian[doubtful] = hessian[:, doubtful] = 0
+    np.fill_diagonal(hessian, hessian[0, 0])
+    coefficients = np.linalg.solve(change.T, model.coefficients)
+    moved = Model(model.centre + mean * model.scale, model.scale * spread, coefficients)
+    return _Derivatives(moved, change @ newton.gradient, hessian, newton.gradient_noise, newton.diagonal_noise), narrow
+
+
+def _refuse_repeats(plan: Plan, terms: Sequence[Term], pairs: Pairs, first: _Derivatives, n: int) -> None:
+    """Stop if the first round shows that one covariate is another over again."""
+    owner = owners(terms)
+    covariate = np.array([term.covariate for term in owner])
+    mean = first.hessian[0, 1:] / first.hessian[0, 0]
+    covariance = first.hessian[1:, 1:] / first.hessian[0, 0] - np.outer(mean, mean)
+    variances = np.abs(np.outer(np.diag(covariance), np.diag(covariance)))
+    # Copies have equal diagonal entries, while the entry between them is rounded to a step of its own.
+    slack = 6 * first.diagonal_noise.max() / first.hessian[0, 0]
+    copies = (np.abs(covariance) > np.sqrt(variances) - slack) & (np.sqrt(variances) > 500 * slack)
+    copies |= (
+        (first.gradient[1:] == first.gradient[1:, None]) & (mean == mean[:, None]) & (covariance**2 > 0.9 * variances)
+    )
+    for i, j in np.argwhere(copies & (covariate < covariate[:, None])):
+        raise collinearity(owner[i].name, repr(owner[j].name))
+
+    def class_sizes(term: Term) -> Floats:
+        shares = (mean[covariate == term.covariate] + 1) / 2
+        return np.sort([*shares, 1 - shares.sum()]) * n
+
+    for one, other in pairs.lookalikes if n > 20 * plan.privacy.threshold else ():
+        if np.allclose(class_sizes(one), class_sizes(other), rtol=0, atol=0.5):
+            raise collinearity(other.name, repr(one.name))
+
+
+def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wanted: Analyses) -> Steps[Weighting]:
+    """The first round scales each column by its declared range. Later ones scale it by what was measured."""
+    pairs, owner = choose_pairs(plan, gate, terms), owners(terms)
+    low, high = np.array([term.ends for term in owner], dtype=float).T
+    model = Model((low + high) / 2, (high - low) / 2, np.zeros(len(owner) + 1))
+    information, patients, scaled = plan.privacy.threshold / 2, (0, 0), False
+    history: list[tuple[Floats, Floats]] = []
+    for number in range(1, MOST_ROUNDS + 1):
+        request = _request(plan, sites, terms, pairs, model, information, sum(patients))
+        sums = yield from request.ask()
+        newton = _read(request.parts, sums, pairs, model)
+        if sums.arm_sizes is not None:
+            patients = (int(sums.arm_sizes[0]), int(sums.arm_sizes[1]))
+            _refuse_repeats(plan, terms, pairs, newton, sum(patients))
+            newton = _at_intercept(newton, patients[1] / sum(patients))
+        information, trusted = newton.hessian[0, 0], scaled
+        if precision.fit_rests_on_few(information, plan.privacy.cap):
+            break
+        if not scaled:
+            newton, narrow = _standardised(newton, owner)
+            scaled, history = not narrow.any(), []
+            if not scaled and number > MOST_ZOOMS:
+                raise StudyStopped(
+                    f"The covariate {owner[narrow.argmax()].name!r} hardly varies within its declared range. "
+                    "Narrow its range in the plan, or remove it."
+                )
+        model = newton.model
+        if not scaled and not pairs.opened.all():
+            continue  # once the coefficients move, a rare pair makes the sums too coarse to measure a narrow column
+        history.append((model.coefficients, newton.gradient))
+        hessian = logistic.positive_definite(
+            newton.hessian, float(np.median(newton.diagonal_noise)) if trusted else 0.02 * information
+        )
+        noise = float(np.diag(np.linalg.inv(hessian)) @ newton.gradient_noise**2)  # in squared standard errors
+        if not pairs.opened.all():
+            hessian = logistic.learn_curvature(hessian, history, 1 + 20 * noise)
+        step = np.linalg.solve(hessian, newton.gradient)
+        longest = np.abs(step * column_sensitivity(terms, model)).max()
+        model = model._replace(coefficients=model.coefficients + step * LONGEST_STEP / max(longest, LONGEST_STEP))
+        # What is left after the last step is as small as the Hessian is good. A fit that only rounding keeps
+        # from settling is given more room with each round past the usual five.
+        tolerance = (0.25 if pairs.opened.all() else 0.02) + noise * 5 * max(number - 4, 1)
+        if trusted and step @ newton.gradient < tolerance:
+            return Weighting(plan, tuple(terms), model, hessian, patients, wanted, not pairs.opened.all())
+    raise separation(owner[np.abs(model.coefficients[1:]).argmax()].name)

@@ -1,0 +1,135 @@
+"""From the gate's bits to the propensity model's columns, and to the entries of its Hessian that may be opened."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+
+from audit.release import Group
+from secure_fedcr.core.arrays import Bools, Floats
+from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method.gating import groups
+from secure_fedcr.method.gating.gate import Gate
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import Note
+from secure_fedcr.rows import Rows
+
+LARGE_ARM = 4  # times the gate's threshold
+
+
+@dataclass(frozen=True)
+class Term:
+    """A covariate in the model: one column if it is numeric, else one for each class of levels but the first."""
+
+    covariate: int
+    name: str
+    classes: tuple[tuple[int, ...], ...] = ((0,), (1,))
+    levels: tuple[str, ...] = ()  # none for a numeric covariate
+    ends: tuple[float, float] = (0, 1)
+    discrete: bool = True
+
+    @property
+    def width(self) -> int:
+        return len(self.classes) - 1
+
+    def labels(self) -> list[str]:
+        return [" or ".join(self.levels[i] for i in own) if self.levels else "" for own in self.classes]
+
+
+def raw_columns(terms: Sequence[Term], rows: Rows) -> Floats:
+    """The model's columns before centring, of shape (columns, patients)."""
+    columns = []
+    for term in terms:
+        values = rows.covariates[term.covariate]
+        columns += [values == own[0] for own in term.classes[1:]] if term.levels else [values]
+    return np.array(columns, dtype=np.float64).reshape(len(columns), len(rows))
+
+
+def owners(terms: Sequence[Term]) -> list[Term]:
+    """The term of each column."""
+    return [term for term in terms for _ in range(term.width)]
+
+
+def separation(name: str) -> StudyStopped:
+    return StudyStopped(
+        f"The covariate {name!r} separates the arms: at some or all of its values there are too few of one arm, "
+        "so no weights can balance it. Remove it from the plan, or restrict the cohort to where they overlap."
+    )
+
+
+def collinearity(name: str, other: str) -> StudyStopped:
+    return StudyStopped(f"The covariate {name!r} repeats what {other} already says. Remove one of them from the plan.")
+
+
+def _passing(plan: Plan, gate: Gate, covariate: int) -> list[set[int]]:
+    """The levels that passed in each arm."""
+    levels = range(len(list(plan.covariates.values())[covariate].levels) or 2)
+    return [{i for i in levels if gate[groups.with_level(plan, covariate, [i], arm)]} for arm in (0, 1)]
+
+
+def refuse_separation(plan: Plan, gate: Gate, smaller_arm: float) -> None:
+    """If no level passes in both of two large arms, the covariate is nearly the exposure."""
+    for c, name in enumerate(plan.covariates) if smaller_arm >= LARGE_ARM * plan.privacy.threshold else ():
+        control, exposed = _passing(plan, gate, c)
+        if control and exposed and control.isdisjoint(exposed):
+            raise separation(name)
+
+
+def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
+    """A level that fails in either arm joins the first that passes. A covariate left with one class is dropped."""
+    terms, notes = [], []
+    for c, (name, covariate) in enumerate(plan.covariates.items()):
+        passing = sorted(set.intersection(*_passing(plan, gate, c)))
+        rare = [i for i in range(len(covariate.levels)) if i not in passing]
+        if len(passing) < 2:
+            text = f"The analysis is NOT adjusted for {name}: too few patients in an arm differ on it."
+            notes.append(Note(topic="covariate", text=text))
+        elif covariate.range:
+            terms.append(Term(c, name, ends=covariate.range, discrete=not gate[groups.inside_range(plan, c)]))
+        else:
+            terms.append(Term(c, name, ((passing[0], *rare), *((i,) for i in passing[1:])), covariate.levels))
+            if rare:
+                merged = ", ".join(covariate.levels[i] for i in rare)
+                text = (
+                    f"In {name}, too few patients in an arm have {merged}: merged with {covariate.levels[passing[0]]}."
+                )
+                notes.append(Note(topic="covariate", text=text))
+    return terms, notes
+
+
+def level_groups(plan: Plan, terms: Sequence[Term], arms: Sequence[int] = (0, 1)) -> tuple[Group, ...]:
+    return tuple(groups.with_level(plan, t.covariate, own, arm) for t in terms for own in t.classes for arm in arms)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Which two-way tables of the terms passed the gate."""
+
+    opened: Bools  # over the Hessian's entries
+    groups: tuple[Group, ...]  # the cells of the tables that passed
+    lookalikes: tuple[tuple[Term, Term], ...]  # each class of the one passed with just one class of the other
+
+
+def _tables(plan: Plan, gate: Gate, terms: Sequence[Term]) -> Iterator[tuple[Term, Term, list[Group], Bools]]:
+    for first, second in combinations(terms, 2):
+        space = groups.pair_space(plan, first.covariate, second.covariate)
+        cells = list(product(first.classes, second.classes))
+        bits = [any(gate[groups.with_both(space, [i], (j,))] for i, j in product(*cell)) for cell in cells]
+        table = np.reshape(bits, (len(first.classes), len(second.classes)))
+        yield first, second, [groups.with_both(space, *cell) for cell in cells], table
+
+
+def choose_pairs(plan: Plan, gate: Gate, terms: Sequence[Term]) -> Pairs:
+    """One failing cell closes its whole table, since the other cells and the margins would give it by subtraction."""
+    owner = np.array([-1, *(term.covariate for term in owners(terms))])
+    opened = np.ones((len(owner), len(owner)), dtype=bool)
+    passed, lookalikes = [], []
+    for first, second, cells, table in _tables(plan, gate, terms):
+        if table.all():
+            passed += cells
+            continue
+        opened[np.ix_(owner == first.covariate, owner == second.covariate)] = False
+        if (table.sum(0) == 1).all() and (table.sum(1) == 1).all():
+            lookalikes.append((first, second))
+    return Pairs(opened & opened.T, tuple(passed), tuple(lookalikes))

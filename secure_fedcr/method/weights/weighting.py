@@ -1,0 +1,106 @@
+"""The fitted propensity model at work: each patient's weight, and how far a weight could give a level away."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from secure_fedcr.core.arrays import Floats, histograms
+from secure_fedcr.core.logistic import Model, stabilised_weights
+from secure_fedcr.method import precision
+from secure_fedcr.method.precision import WeightSensitivity
+from secure_fedcr.method.weights.terms import Term, owners, raw_columns
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import Analyses, AnalysisName
+from secure_fedcr.rows import Rows
+
+
+def column_sensitivity(terms: Sequence[Term], model: Model) -> Floats:
+    """What one patient adds to each column of the design: the gap between two levels, or else one unit of scale."""
+    columns = zip(owners(terms), model.scale, strict=True)
+    return np.array([1, *((term.ends[1] - term.ends[0]) / scale if term.discrete else 1 for term, scale in columns)])
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    plan: Plan
+    terms: tuple[Term, ...]
+    model: Model
+    hessian: Floats
+    patients: tuple[int, int]
+    analyses: Analyses
+    rare_pair: bool  # some pair of levels failed the gate
+
+    def design(self, rows: Rows) -> Floats:
+        return self.model.design(raw_columns(self.terms, rows))
+
+    def weigh(self, log_odds: Floats, arm: int) -> Floats:
+        share = self.patients[1] / sum(self.patients)
+        return stabilised_weights(log_odds, bool(arm), share, self.plan.analysis.max_weight)
+
+    def arm_sensitivity(self, arm: int) -> WeightSensitivity:
+        return precision.over_whole_arm(self.sensitivity(arm), self.rare_pair)
+
+    def sensitivity(self, arm: int) -> WeightSensitivity:
+        """The largest change in a weight between two levels of a covariate that the others do not hide."""
+        slopes, owner = self.model.coefficients, owners(self.terms)
+        mean = self.hessian[0] / self.hessian[0, 0]
+        covariance = self.hessian / self.hessian[0, 0] - np.outer(mean, mean)
+        effects = slopes * column_sensitivity(self.terms, self.model)
+        discrete = [term for term in self.terms if term.discrete]
+        patterns = prod(len(term.classes) for term in discrete)
+
+        def deviation(columns: Sequence[bool]) -> float:
+            """The standard deviation that some columns give the log-odds."""
+            own = slopes * np.array([False, *columns])
+            return float(max(own @ covariance @ own, 0) ** 0.5)
+
+        numeric = deviation([not term.discrete for term in owner])
+        weight = square = 0.0
+        for term in discrete:
+            own = np.array([False, *(other is term for other in owner)])
+            first_level = np.concatenate([[0], (term.ends[0] - self.model.centre) / self.model.scale])
+            log_odds = slopes @ np.where(own, first_level, mean) + np.concatenate([[0], effects[own]])
+            others = deviation([other is not term for other in owner])
+            if precision.level_shows_in_weights(np.ptp(log_odds), others, numeric, patterns, self.plan.privacy.cap):
+                # By level, with the other covariates at their mean and one standard deviation to either side.
+                weights = self.weigh(log_odds + others * np.array([[-1], [0], [1]]), arm)
+                weight = max(weight, np.ptp(weights, 1).max())
+                square = max(square, np.ptp(weights**2, 1).max())
+        return WeightSensitivity(weight, square)
+
+
+class Stratum(NamedTuple):
+    """One arm in one analysis."""
+
+    analysis: AnalysisName
+    arm: int
+
+
+def analyses(weighting: Weighting | None) -> Analyses:
+    return weighting.analyses if weighting else ("unweighted",)
+
+
+def sensitivity_of(weighting: Weighting | None, stratum: Stratum) -> WeightSensitivity:
+    return weighting.sensitivity(stratum.arm) if weighting and stratum.analysis == "weighted" else WeightSensitivity()
+
+
+class Tally(NamedTuple):
+    """One site's histograms for one arm in one analysis."""
+
+    weights: Floats
+    squares: Floats
+
+
+def tally(plan: Plan, rows: Rows, weighting: Weighting | None, arm: int, horizon: int) -> dict[AnalysisName, Tally]:
+    """`rows` are one arm's."""
+    total = histograms(rows.tick, rows.outcome, len(plan.causes), horizon)
+    counts = total(None)
+    tallies: dict[AnalysisName, Tally] = {"unweighted": Tally(counts, counts)}
+    if weighting:
+        log_odds = np.concatenate([weighting.model.coefficients @ weighting.design(c) for c in rows.chunks()])
+        weights = weighting.weigh(log_odds, arm)
+        tallies["weighted"] = Tally(total(weights), total(weights**2))
+    return tallies

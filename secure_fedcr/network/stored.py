@@ -1,0 +1,106 @@
+"""One party's stored study, replayed from its own log. Whatever it records is on disk before it is acted on."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+from cryptography.exceptions import InvalidTag
+
+from protocol import ciphers, envelope, files
+from protocol import log as logs
+from protocol.bodies import Reason
+from protocol.envelope import Kind, Message, message_name
+from protocol.identity import Identity
+from secure_fedcr.errors import ProtocolError, UsageError
+from secure_fedcr.network import home
+from secure_fedcr.network.pinned import pinned_rows
+from secure_fedcr.result import Result
+from secure_fedcr.study import party
+from secure_fedcr.study.channel import Site
+from secure_fedcr.study.view import View
+
+
+class StoredStudy:
+    def __init__(self, folder: Path, identity: Identity) -> None:
+        self.folder, self.state, log = folder, home.load_state(folder), logs.LogFolder(folder / "log")
+        try:
+            self.view = View(envelope.parse(log.get(logs.PROPOSAL, b""), logs.PROPOSAL), identity)
+            for finished in logs.finished_rounds(log):
+                self.view.accept(*finished)
+        except ProtocolError as error:  # every round was checked before it was stored
+            raise UsageError(
+                f"This party's own copy of the log is damaged: {error.message} {error.problem}. "
+                f"Restore {log.path} from a backup, or take the file from any other party's log."
+            ) from None
+
+    @cached_property
+    def site(self) -> Site:
+        if not (approval := self.state.site):
+            raise UsageError("This is the coordinator's home, which has no rows. Give a site's --home.")
+        key, purpose = self.view.identity.reading_key, f"study secret/{self.state.fingerprint}"
+        try:
+            secret = ciphers.unwrap(approval.secret, key, purpose)
+        except InvalidTag:
+            raise UsageError(f"{self.folder / home.STATE} is damaged. Restore it, or abort the study.") from None
+        return Site(pinned_rows(self.folder, approval, self.view.plan, secret), approval.policy, secret)
+
+    def message(self, where: str, name: str) -> Message | None:
+        path = self.folder / where / name
+        return envelope.parse(path.read_bytes(), str(path)) if path.exists() else None
+
+    def store(self, where: str, messages: Sequence[Message]) -> None:
+        """A round's bundle comes last, so a round is in the log only when it is whole."""
+        for message in messages:
+            files.write_durably(self.folder / where / message.header.name, message.raw)
+
+    def parcel(self, number: int) -> list[Message]:
+        """A finished round's shares and bundle."""
+        shares, bundle = self.view.chain.rounds[number]
+        return [m for each in (*shares, bundle) if (m := self.message("log", each.header.name))]
+
+    @property
+    def answer(self) -> Message | None:
+        """The recorded answer to the open round."""
+        return self.message("sent", message_name(self.view.chain.round, self.view.me))
+
+    @property
+    def held(self) -> Message | None:
+        """The answer that waits for a person, in review mode."""
+        answer = self.answer if self.state.site and self.state.site.review else None
+        return answer if answer and not (self.folder / "released" / answer.id).exists() else None
+
+    def release(self, answer: Message) -> None:
+        files.write_durably(self.folder / "released" / answer.id, f"{answer.header.name} {home.now()}\n".encode())
+
+    def halt(self, why: str) -> None:
+        self.state = self.state.model_copy(update={"halted": why})
+        files.save(self.folder / home.STATE, self.state, private=True)
+
+    def abort(self, reason: Reason) -> Message:
+        """This party's signed abort: the one already recorded, if there is one."""
+        if self.view.chain.ended:
+            raise UsageError("The study has finished, so there is nothing to abort.")
+        if self.view.kind is Kind.CLOSE and self.answer and not (self.held or self.state.halted):
+            raise UsageError(
+                "This site has signed the result, and has nothing more to send, so it is too late to abort. "
+                "Step to the end. To object on the record, use `secure-fedcr decide LOG reject`."
+            )
+        self.halt(self.state.halted or f"This party aborted the study ({reason}).")
+        for path in (self.folder / "log").glob(f"*-{self.view.me}-abort.json"):
+            return envelope.parse(path.read_bytes(), str(path))
+        message = envelope.parse(party.abort(self.view, reason))
+        self.store("log", [message])
+        return message
+
+    def publish(self) -> None:
+        """Write the result, its report and this party's audit beside the log."""
+        if isinstance(self.view.outcome, Result) and not (self.folder / "result.json").exists():
+            from secure_fedcr.report import output
+            from secure_fedcr.study import replay
+
+            policy = self.state.site.policy if self.state.site else replay.own_policy(self.view.plan)
+            report = replay.audit(
+                logs.LogFolder(self.folder / "log"), self.view.identity, policy, self.state.fingerprint
+            )
+            for name, data in output.result_files(self.view.outcome, report).items():
+                files.write_durably(self.folder / name, data)

@@ -1,0 +1,58 @@
+"""The join: each site consents, and posts the key with which pairs of sites agree their masks."""
+
+from collections.abc import Sequence
+
+from cryptography.exceptions import InvalidTag
+
+from protocol import ciphers, masks
+from protocol.bodies import Join
+from protocol.envelope import Kind, Message
+from protocol.errors import Check
+from protocol.record import Record
+from secure_fedcr.study.channel import Site
+from secure_fedcr.study.exchanges.base import Announcement, Exchange, Posted
+
+
+class JoinRound(Exchange):
+    kind = Kind.JOIN
+
+    def announcement(self) -> Announcement:
+        raise AssertionError("the proposal opens this round, not a bundle")
+
+    def body(self, site: Site) -> Join:
+        """The roster's first site also makes the gate key."""
+        channel, exchange_key = self.channel, masks.exchange_key(site.exchange_secret)
+        if channel.place > 0:
+            return Join(exchange_key=exchange_key)
+        key, purpose = ciphers.derive(site.secret, "gate key"), f"gate key/{channel.context}"
+        return Join(
+            exchange_key=exchange_key,
+            gate_keys=tuple(ciphers.wrap(key, card.locking_key, purpose) for card in channel.charter.sites),
+            gate_commitment=ciphers.derive(key, "gate commitment"),
+        )
+
+    def is_answer(self, permitted: Record, sent: Record) -> bool:
+        """Wrapping a key is random, and reads no rows."""
+        return sent == permitted.model_copy(update={"gate_keys": dict(sent)["gate_keys"]})
+
+    def _take(self, place: int, body: Join) -> None:
+        """Raises ValueError or InvalidTag."""
+        channel = self.channel
+        ciphers.refuse_small_order(body.exchange_key)
+        expected = (len(channel.charter.sites), True) if place == 0 else (0, False)
+        if body.exchange_key in channel.exchange_keys or (len(body.gate_keys), bool(body.gate_commitment)) != expected:
+            raise ValueError
+        if body.gate_keys and channel.me in channel.charter.site_ids:
+            wrapped = body.gate_keys[channel.place]
+            channel.gate_key = ciphers.unwrap(wrapped, channel.identity.reading_key, f"gate key/{channel.context}")
+            if ciphers.derive(channel.gate_key, "gate commitment") != body.gate_commitment:
+                raise ValueError
+        channel.exchange_keys.append(body.exchange_key)
+
+    def open(self, shares: Sequence[Message], posted: Posted | None) -> None:
+        for place, share in enumerate(shares):
+            try:
+                self._take(place, self.channel.need(share, Join))
+            except (ValueError, InvalidTag):
+                problem = "holds a weak, repeated or uncommitted study key"
+                raise self.channel.chain.refuse(Check.SCHEMA, share, problem) from None

@@ -1,0 +1,78 @@
+"""A masked sum: every site sends its rounded sums under masks, and everybody adds the shares."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from audit.release import Content, Release
+from protocol import masks
+from protocol.bodies import Share
+from protocol.charter import COORDINATOR
+from protocol.envelope import Kind, Message, message_name
+from secure_fedcr.core.arrays import Floats
+from secure_fedcr.method.requests import MAX_PATIENTS, SumRequest
+from secure_fedcr.plan import Plan
+from secure_fedcr.rows import Rows
+from secure_fedcr.study.channel import Channel, Site
+from secure_fedcr.study.exchanges.base import Announcement, Exchange, Posted, Rounds, listed, open_plainly, rounds
+
+
+class SumRound(Exchange):
+    kind = Kind.SUM
+    request: SumRequest[Any, Any]
+
+    def __init__(self, channel: Channel, request: SumRequest[Any, Any]) -> None:
+        """The releases go on record when they are asked for, so that each site judges them before it answers."""
+        super().__init__(channel)
+        self.request, disclosure = request, channel.disclosure
+        self.releases = request.releases(message_name(channel.chain.round, COORDINATOR), disclosure.coordinator)
+        disclosure.releases += self.releases
+
+    @property
+    def name(self) -> str:
+        return self.request.name
+
+    def announcement(self) -> Announcement:
+        return Announcement(self.request.name, np.concatenate([self.request.parameters, self.request.steps]))
+
+    def body(self, site: Site) -> Share:
+        rounded = self.request.rounded(site.rows, self.channel.place)
+        return Share(values=masks.mask_sums(rounded, self.channel.masker(site)))
+
+    def _check_counts(self, opened: list[tuple[Release, Floats]]) -> None:
+        """Counts must be possible, agree with the gate, and add up to the arms' sizes if those are known."""
+        disclosure, patients = self.channel.disclosure, Counter[str]()
+        for release, counts in opened:
+            if not np.all((counts > 0) & (counts < MAX_PATIENTS)):
+                raise ValueError("not a count")
+            if counts.min() < disclosure.threshold:
+                disclosure.contradicted.append(release)
+            for group, count in zip(release.groups, counts, strict=True):
+                patients[group.space.arm] += int(count)
+        if any(disclosure.patients.setdefault(arm, count) != count for arm, count in patients.items()):
+            raise ValueError("an arm has changed its size")
+
+    def open(self, shares: Sequence[Message], posted: Posted | None) -> Any:
+        total = masks.open_sums(self.values(shares, masks.share_bytes(len(self.request.steps))))
+        opened = zip(self.releases, self.request.split(total).values(), strict=True)
+        self._check_counts([(release, values) for release, values in opened if release.content is Content.COUNT])
+        return self.request.record(total)
+
+    def unmasked(self, site: Site) -> list[tuple[str, str]]:
+        sums = self.request.split(self.request.rounded(site.rows, self.channel.place))
+        return [
+            (f"{release.content} ({release.label}){release.arm and f', {release.arm} arm'}", listed(values))
+            for release, values in zip(self.releases, sums.values(), strict=True)
+        ]
+
+
+@rounds.register(SumRequest)
+def _(request: SumRequest[Any, Any], channel: Channel) -> Rounds[Any]:
+    return (yield SumRound(channel, request))
+
+
+@open_plainly.register(SumRequest)
+def _(request: SumRequest[Any, Any], plan: Plan, sites: Sequence[Rows]) -> Any:
+    return request.record(np.sum([request.rounded(rows, site) for site, rows in enumerate(sites)], axis=0))

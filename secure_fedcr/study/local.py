@@ -1,0 +1,74 @@
+"""A whole study in one process, for someone who holds every site's rows."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from protocol.charter import AUDITOR, COORDINATOR
+from protocol.envelope import parse
+from protocol.identity import Identity
+from protocol.log import PROPOSAL
+from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method.choose import steps_of
+from secure_fedcr.method.requests import Request
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import BOTH, Analyses, Result
+from secure_fedcr.rows import Rows
+from secure_fedcr.study import party
+from secure_fedcr.study.channel import Site
+from secure_fedcr.study.exchanges.base import open_plainly
+from secure_fedcr.study.replay import own_policy
+from secure_fedcr.study.view import View
+
+
+def compute(
+    plan: Plan, sites: Sequence[Rows], watch: Callable[[Request, Any], None] = lambda *_: None, wanted: Analyses = BOTH
+) -> Result:
+    """The plan's method with its gate and rounding, but no keys, masks or log. `watch` is shown each opening."""
+    steps, opened = steps_of(plan, len(sites), wanted), None
+    while True:
+        try:
+            request = steps.send(opened)
+        except StopIteration as done:
+            result: Result = done.value
+            return result
+        opened = open_plainly(request, plan, sites)
+        watch(request, opened)
+
+
+class LocalStudy:
+    """Every party under its own keys, with nothing but bytes passing between them."""
+
+    def __init__(self, plan: Plan, sites: Mapping[str, Rows]) -> None:
+        self.auditor, coordinator = Identity(AUDITOR), Identity(COORDINATOR)
+        self.policy = own_policy(plan)
+        identities = [Identity(name) for name in sorted(sites)]
+        proposal = party.propose(plan, coordinator, [own.card for own in identities], self.auditor.card)
+        guard = None if plan.analysis.method == "relay-as-published" else self.policy
+        self.log = {PROPOSAL: proposal}
+        self.coordinator = View(parse(proposal), coordinator)
+        self.sites = [(View(parse(proposal), own), Site(sites[own.name], guard)) for own in identities]
+
+    def answers(self) -> list[bytes]:
+        return [party.answer(view, site) for view, site in self.sites if view.me in view.speakers]
+
+    def play_round(self, on_result: Callable[[Result], None] = lambda _: None) -> None:
+        answers = self.answers()
+        shares = [parse(raw) for raw in answers]
+        bundle = self.coordinator.conclude(shares)
+        if isinstance(self.coordinator.outcome, Result) and not self.coordinator.chain.ended:
+            on_result(self.coordinator.outcome)
+        self.log |= {message.header.name: message.raw for message in (*shares, bundle)}
+        for view, _ in self.sites:
+            view.accept([parse(raw) for raw in answers], parse(bundle.raw))
+
+    def play(
+        self, progress: Callable[[str], None] = lambda _: None, on_result: Callable[[Result], None] = lambda _: None
+    ) -> Result:
+        """`on_result` hears the result as soon as the coordinator has it, before the sites have checked it."""
+        while not self.coordinator.chain.ended:
+            progress(f"round {self.coordinator.chain.round}: {self.coordinator.round_name}")
+            self.play_round(on_result)
+        if isinstance(self.coordinator.outcome, StudyStopped):
+            raise self.coordinator.outcome
+        assert self.coordinator.outcome
+        return self.coordinator.outcome

@@ -1,0 +1,104 @@
+"""The audit's first half: play a study again from its log, as a party that only listens."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from audit.policy import Policy
+from audit.report import AuditReport, Evidence, build_report
+from protocol import envelope, files
+from protocol import log as logs
+from protocol.charter import COORDINATOR
+from protocol.errors import Check, ProtocolError, UsageError
+from protocol.identity import Identity
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import Result
+from secure_fedcr.study.view import View, agree
+
+PUBLISHED = ("result.json", "estimates.csv")
+
+
+def own_policy(plan: Plan) -> Policy:
+    """For a party that has no policy but to keep the plan's promises."""
+    return Policy(name="the plan's own", min_count=plan.privacy.cap, colluding_sites=plan.privacy.colluding_sites)
+
+
+def _same(ours: object, theirs: object) -> bool:
+    """Equal, but for floating-point error."""
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        return ours.keys() == theirs.keys() and all(_same(ours[key], theirs[key]) for key in ours)
+    if isinstance(ours, tuple | list) and isinstance(theirs, tuple | list):
+        return len(ours) == len(theirs) and (ours == theirs or all(map(_same, ours, theirs)))
+    if isinstance(ours, float) and isinstance(theirs, float):
+        return agree(np.array([ours]), np.array([theirs]))
+    return ours == theirs
+
+
+def _cells(raw: bytes) -> list[list[str | float]]:
+    """The cells of an estimates.csv, up to `basis`."""
+    header, *rows = csv.reader(io.StringIO(raw.decode("utf-8-sig")))
+    return [list(header[:12]), *([float(c) if c and 4 <= i < 11 else c for i, c in enumerate(r[:12])] for r in rows)]
+
+
+def _follows(result: Result, path: Path) -> bool:
+    """Wording may change between releases, so only the numbers and their labels are compared."""
+    from secure_fedcr.report.tables import estimates_csv
+
+    try:
+        if path.suffix == ".csv":
+            return _same(_cells(estimates_csv(result)), _cells(path.read_bytes()))
+        wording = {"notes": True, "estimates": {"__all__": {"reason"}}}
+        return _same(*(r.model_dump(exclude=wording) for r in (result, files.load(path, Result, "a result"))))  # type: ignore[arg-type]
+    except (ValueError, UsageError, csv.Error):
+        return False
+
+
+def _replay(log: Mapping[str, bytes], identity: Identity, evidence: Evidence, published: Path | None) -> None:
+    assert evidence.chain
+    view = View(envelope.parse(log[logs.PROPOSAL]), identity)
+    evidence.disclosure, evidence.unread, evidence.key_of = view.disclosure, view.unread, view.charter.label(view.me)
+    evidence.study, evidence.unit, evidence.resolution = view.plan.name, view.plan.time.unit, view.plan.time.resolution
+    for _, finished in zip(evidence.chain.rounds[1:], logs.finished_rounds(log), strict=False):
+        view.accept(*finished)
+    evidence.replayed = view.chain.ended
+    if evidence.replayed and published:
+        evidence.compared = [name for name in PUBLISHED if (published / name).is_file()]
+        for name in evidence.compared:
+            if not isinstance(view.outcome, Result) or not _follows(view.outcome, published / name):
+                raise ProtocolError(Check.RESULT, "is not the result that follows from the log", message=name)
+
+
+def audit(
+    log: Mapping[str, bytes],
+    identity: Identity | None,
+    policy: Policy,
+    fingerprint: str = "",
+    published: Path | None = None,
+) -> AuditReport:
+    """Judge a log. `published` is a folder whose result files, if it has any, must follow from the log."""
+    chain, aborts, fault = logs.verify(log)
+    summaries = [abort.summary for abort in aborts]
+    evidence = Evidence(logs.log_digest(log), chain, summaries, [fault] if fault else [], bool(fingerprint))
+    if chain and fingerprint and not chain.charter.matches(fingerprint):
+        problem = "starts another study than the one with the expected fingerprint"
+        evidence.errors.append(ProtocolError(Check.SIGNATURE, problem, chain.charter.label(COORDINATOR), logs.PROPOSAL))
+    # A key that is not on the roster is a usage error only where the log itself is sound.
+    if chain and identity and (chain.charter.party_of(identity.card) or not evidence.errors):
+        try:
+            _replay(log, identity, evidence, published)
+        except ProtocolError as error:
+            evidence.errors.append(error)
+    return build_report(evidence, policy)
+
+
+def audit_folder(log: Path, identity: Identity | None, policy: Policy, fingerprint: str = "") -> AuditReport:
+    """Judge a log folder, and the result files beside it."""
+    if re.fullmatch(r"[0-9]{40}", digits := "".join(fingerprint.split())):
+        raise UsageError("That is the fingerprint of a card. Give the study's, which the coordinator has.")
+    if fingerprint and not re.fullmatch(r"[0-9a-fA-F]{32,64}", digits):
+        raise UsageError("A study's fingerprint is 64 digits and letters from a to f. Give at least the first 32.")
+    return audit(logs.LogFolder(log), identity, policy, fingerprint, log.resolve().parent)

@@ -1,0 +1,69 @@
+"""Real cohorts against R's survival package. The cohorts are not part of the project."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from secure_fedcr import api, load_plan, run_pooled
+from tests.studies import beside
+
+CASES = Path(os.environ.get("SECURE_FEDCR_CASES", Path(__file__).parents[3] / "shared" / "cases"))
+NAMES = ["lung", "mgus", "rotterdam", "transplant"]
+pytestmark = [
+    pytest.mark.skipif(
+        not CASES.is_dir(), reason="the reference cohorts are absent; SECURE_FEDCR_CASES names their folder"
+    ),
+    pytest.mark.xdist_group("cases"),
+]
+
+
+def inputs(name):
+    return load_plan(CASES / name / "plan.toml"), sorted((CASES / name / "sites").iterdir())
+
+
+def reference(name):
+    return pd.read_csv(CASES / name / "pooled.csv").fillna({"cause": ""}).astype({"time": float})
+
+
+@cache
+def finished(name):
+    plan, files = inputs(name)
+    return api.play(plan, api.read_sites(plan, files))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_pooled_equals_r(name):
+    both = beside(run_pooled(*inputs(name)), reference(name))
+    assert len(both) == len(reference(name))
+    for column, tolerance in (("estimate", 1e-6), ("se", 1e-4), ("se_known_weights", 1e-4)):
+        assert np.allclose(both[column], both[f"{column}_reference"], rtol=tolerance, atol=0)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_run_passes_its_audit_in_few_rounds(name):
+    assert finished(name).report.verdict == "pass"
+    assert finished(name).result.rounds <= (5 if name == "lung" else 11)
+
+
+def test_run_is_close_to_r():
+    both = pd.concat([beside(finished(name).result, reference(name)).assign(case=name) for name in NAMES])
+    updated, between = both[both.basis == "updated"], both[both.basis == "interpolated"]
+    se_error = (updated.se / updated.se_reference - 1).abs()
+    print("\nupdated", updated.gap.quantile([0.5, 0.9, 1]).round(3).tolist())
+    print("interpolated", between.gap.quantile([0.5, 0.9, 1]).round(3).tolist())
+    print("standard errors", se_error.quantile([0.5, 0.9, 1]).round(3).tolist())
+    print("worst updated", updated.groupby("case").gap.max().round(3).to_dict())
+    assert updated.gap.median() <= 0.03 and updated.gap.quantile(0.9) <= 0.2 and updated.gap.max() <= 0.75
+    assert updated[updated.case == "mgus"].gap.max() <= 0.15
+    assert se_error.max() <= 0.15 and se_error.median() <= 0.02
+    assert between.gap.max() <= 1.5
+    at_horizon = both[(both.quantity == "rmtl") & (both.time == both.groupby("case").time.transform("max"))]
+    assert set(at_horizon.basis) == {"updated", "withheld"}
+    assert set(both[both.basis == "withheld"][["case", "cause", "arm"]].itertuples(index=False, name=None)) == {
+        *(("rotterdam", cause, arm) for cause in ("death", "") for arm in ("exposed", "difference")),
+        *(("transplant", cause, arm) for cause in ("withdraw", "") for arm in ("exposed", "control", "difference")),
+    }

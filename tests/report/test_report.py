@@ -1,0 +1,87 @@
+"""The analyst's report, its figures and its CSV files."""
+
+import io
+from functools import cache
+
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+from secure_fedcr import UsageError, plot_balance, plot_difference, plot_incidence
+from secure_fedcr.method import pooled
+from secure_fedcr.plan import Plan
+from secure_fedcr.report import words
+from secure_fedcr.report.figures import figure_files
+from secure_fedcr.report.page import report_files
+from secure_fedcr.report.tables import curves_csv, estimates_csv
+from secure_fedcr.study import local
+from tests.studies import NUMERIC, cohort, deal, make_plan, make_rows, row
+
+NAMES = ["=1+1", "<script>alert(1)</script>", "$x_1$", "rare 死亡"]
+
+
+@cache
+def result():
+    text = make_plan([183, 548], 4, {r"$\z$": NUMERIC}, name="<b>study</b>").model_dump_json()
+    for number, name in enumerate(NAMES, 1):
+        text = text.replace(f"cause{number}", name)
+    z = cohort(1, 3000).tick / 50 - 2
+    rows = cohort(0, 3000, (0.3, 0.5, 0.3, 0.2, 0.003), 548, [z], [0.4])
+    return local.compute(Plan.model_validate_json(text), deal(rows))
+
+
+def test_finding_gives_both_arms_in_a_readable_unit():
+    exposed, control = (row(result(), "rmtl", NAMES[0], arm, 548, "weighted") for arm in ("exposed", "control"))
+    months = [f"{x / 30.4375:.1f}" for x in (exposed.estimate, exposed.lower, exposed.upper, control.estimate)]
+    assert "first 18 months, exposed patients lost {} [{}, {}] months to =1+1, against {}".format(
+        *months
+    ) in words.finding(result())
+
+
+def test_csv_keeps_text_as_text_and_numbers_as_numbers():
+    table = pd.read_csv(io.BytesIO(estimates_csv(result())))
+    assert set(table.cause.dropna()) == {"'=1+1", *NAMES[1:]}
+    assert table.estimate.tolist() == pytest.approx(result().estimates_frame().estimate.tolist(), nan_ok=True)
+    assert table[table.basis == "withheld"].iloc[:, 5:11].isna().all(axis=None) and (table.estimate < 0).any()
+    assert pd.read_csv(io.BytesIO(curves_csv(result()))).upper.tolist() == pytest.approx(
+        result().curves_frame().upper.tolist()
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_report_in_a_browser(page, tmp_path):
+    files = report_files(result(), "pass", figure_files(result()))
+    assert {name for name in files if "/" in name} == {
+        f"figures/{name}.{ending}"
+        for name in ("incidence", "difference", "balance")
+        for ending in ("svg", "png", "pdf")
+    }
+    assert b">$x_1$<" in files["figures/incidence.svg"] and b"<script" not in files["figures/incidence.svg"]
+    (tmp_path / "report.html").write_bytes(files["report.html"])
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((tmp_path / "report.html").as_uri())
+    assert [url for url in requests if not url.startswith("data:")] == [page.url]
+    assert page.inner_text("h1") == "<b>study</b>" and page.locator("script").count() == 0
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+    assert all(name in page.locator(".estimates").first.inner_text() for name in [*NAMES, "withheld"])
+    assert NAMES[3] in page.inner_text("#notes") and "Pass" in page.inner_text("#audit")
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_plots_draw_the_results_numbers_onto_given_axes():
+    left, middle, right = Figure().subplots(1, 3)
+    assert plot_incidence(result(), NAMES[0], analysis="unweighted", ax=left) is left
+    assert left.lines[0].get_ydata()[-1] == pytest.approx(100 * row(result(), "cif", NAMES[0], "exposed", 548).estimate)
+    difference = row(result(), "cif", NAMES[1], "difference", 548, "weighted").estimate
+    assert plot_difference(result(), NAMES[1], ax=middle).lines[0].get_ydata()[-1] == pytest.approx(100 * difference)
+    assert plot_balance(result(), ax=right).lines[0].get_xdata() == [result().balance[0].standardised_difference]
+    for cause, said in ((NAMES[3], "withheld"), ("typo", "no cause")):
+        with pytest.raises(UsageError, match=said):
+            plot_incidence(result(), cause, ax=left)
+
+
+def test_composite_curve_is_one_less_survival():
+    own = pooled.analyse(make_plan([4]), [make_rows([1, 2, 3, 5], [1, 2, 1, 0])])
+    assert plot_incidence(own, ax=Figure().subplots()).lines[0].get_ydata() == pytest.approx([0, 25, 50, 75, 75])
+    assert b"The other arm is withheld" in report_files(own, None, {})["report.html"]
