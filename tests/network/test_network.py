@@ -219,7 +219,7 @@ def test_two_studies_that_differ_by_a_row_give_that_row_away():
 @pytest.mark.parametrize("change", ["nothing", "roster", "plan", "rows", "patients"])
 def test_a_further_study_of_the_same_patients_needs_a_recorded_approval(network, tmp_path, change):
     (mapping := tmp_path / "mapping.toml").write_text('id = "mrn"')
-    table = frame(make_plan(), ROWS[0]).assign(mrn=lambda t: [f"MRN{i}" for i in range(len(t))])
+    table = frame(make_plan(), ROWS[0]).assign(mrn=lambda t: [f"MRN-{i}" for i in range(len(t))])
     table.to_csv(network.files["east"], index=False)
     network.propose()
     assert network.join("east", "--mapping", mapping)[0] == 0
@@ -236,7 +236,7 @@ def test_a_further_study_of_the_same_patients_needs_a_recorded_approval(network,
     assert status == 2 and f"differs in {change}" in said and "subtracted" in said
     assert network.join("east", "--mapping", mapping, "--accept-overlap", "IRB amendment 2")[0] == 0
     ledger = (tmp_path / "east/ledger.json").read_text()
-    assert "IRB amendment 2" in ledger and "MRN" not in ledger
+    assert "IRB amendment 2" in ledger and "MRN-" not in ledger
 
 
 class Killed(BaseException):
