@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 
+from audit import assurance
 from audit.policy import Policy
 from audit.release import Content, Disclosure, Group, Release, Space
 from audit.rules import Fault, Verdict
 from protocol.errors import ProtocolError
+from protocol.gates import Gate
 from protocol.log import PROPOSAL
 
 # The finest rounding step allowed, as a share of each kind of sum's scale. docs/methods.md defines the scales.
@@ -45,6 +47,8 @@ def policy_faults(study: Disclosure, policy: Policy) -> Iterator[Fault]:
         yield blame("The roster has no more sites than may collude.")
     if study.method != "aggregate" and not (study.method == "relay" and policy.allow_relay):
         yield blame(f"The policy does not allow the method {study.method}.")
+    if study.kind_of_gate is Gate.KEYED and not policy.allow_keyed_gate:
+        yield blame("The policy does not allow the keyed gate, which a site with the coordinator's key can read.")
 
 
 def knot_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
@@ -156,6 +160,13 @@ def site_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
             yield Fault(verdict=Verdict.REVIEW, text=text, message=release.message, sender=release.sender)
 
 
+def gate_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
+    """R14"""
+    if study.kind_of_gate is Gate.KEYED:
+        text = f"This roster allows only the keyed test of group sizes. {assurance.gate(study)}"
+        yield Fault(verdict=Verdict.REVIEW, text=text, message=PROPOSAL, sender=study.coordinator)
+
+
 CHECKS: dict[str, Callable[[Disclosure, Policy], Iterator[Fault]]] = {
     "R4": policy_faults,
     "R5": knot_faults,
@@ -164,6 +175,7 @@ CHECKS: dict[str, Callable[[Disclosure, Policy], Iterator[Fault]]] = {
     "R9": density_faults,
     "R10": precision_faults,
     "R11": site_faults,
+    "R14": gate_faults,
 }
 
 

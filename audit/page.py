@@ -19,6 +19,30 @@ class Sent(NamedTuple):
     numbers: Sequence[tuple[str, str]]  # what, and its values
 
 
+class SiteAudit(NamedTuple):
+    sent: Sequence[Sent]
+    fixed: Sequence[str] | None  # groups whose small count at the other sites follows exactly; None if that is unknown
+    min_count: int
+
+    @property
+    def matches(self) -> bool:
+        return all(message.matches for message in self.sent)
+
+    @property
+    def deduction(self) -> str:
+        """What this site can work out about the others, in words."""
+        if self.fixed is None:
+            return (
+                "The blind test's answers contradict the opened counts, so what follows from them could not be worked "
+                "out. A party has misreported. Tell the auditor."
+            )
+        which = f"count from 1 to {self.min_count - 1} of the other sites' patients follows exactly"
+        source = "from the blind test's answers, the opened counts and this site's own rows"
+        if not self.fixed:
+            return f"No {which} {source}."
+        return f"A {which} {source}. Treat it as known to this site, and tell the auditor. It is that of:"
+
+
 @cache
 def template(package: str, name: str) -> "jinja2.Template":
     """One of a package's templates. It may extend this package's base.html, and it escapes every value."""
@@ -34,5 +58,5 @@ def audit_files(report: AuditReport) -> dict[str, bytes]:
     return {"audit.html": page.encode(), "audit.json": report.model_dump_json(indent=1).encode()}
 
 
-def site_page(study: str, site: str, sent: Sequence[Sent]) -> bytes:
-    return template("audit", "site.html").render(study=study, site=site, sent=sent).encode()
+def site_page(study: str, site: str, own: SiteAudit) -> bytes:
+    return template("audit", "site.html").render(study=study, site=site, own=own, sent=own.sent).encode()

@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError
 
 from protocol import files
 from protocol.errors import UsageError
-from protocol.record import Record
+from protocol.record import Record, added
 
 
 class Policy(Record):
@@ -21,6 +21,7 @@ class Policy(Record):
     colluding_sites: int = Field(default=1, ge=0, strict=True)
     patients_per_time_point: int = Field(default=10, ge=1, strict=True)
     allow_relay: bool = Field(default=True, strict=True)
+    allow_keyed_gate: bool = added(True, strict=True)
 
 
 _CMS = "The CMS cell size suppression policy, and PCORnet's practice: no count from 1 to 10."
@@ -43,8 +44,8 @@ def load_policy(name_or_path: str | Path) -> Policy:
     try:
         raw = Path(name_or_path).read_bytes()
         table = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-        if isinstance(table.get("format"), int) and table["format"] > files.FORMAT:
-            raise UsageError(files.newer_format(str(name_or_path), table["format"]) + ".")
+        if isinstance(table.get("format"), int) and table["format"] > (latest := files.latest_format(Policy)):
+            raise UsageError(files.newer_format(str(name_or_path), table["format"], latest) + ".")
         return Policy.model_validate(table)
     except OSError:
         raise UsageError(

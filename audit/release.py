@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
+from protocol.gates import Gate
+
 
 class Space(NamedTuple):
     """One way to divide some patients: a grid whose rows are outcomes or levels, and whose columns are ticks or levels.
@@ -72,6 +74,8 @@ class Disclosure:
     coordinator: str
     sites: int
     lattice: frozenset[int]
+    log_format: int
+    kind_of_gate: Gate
     gate: dict[Group, bool] = field(default_factory=dict)
     releases: list[Release] = field(default_factory=list)
     contradicted: list[Release] = field(default_factory=list)  # counts that came out smaller than the gate had said

@@ -5,14 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from audit import assurance
 from audit import disclosure as judge
 from audit.policy import Policy
 from audit.release import Disclosure, Release
-from audit.rules import RULES, Fault, Finding, Verdict, finding, worst
+from audit.rules import FORMAT_1_RULES, RULES, Fault, Finding, Verdict, finding, worst
 from protocol.chain import Chain
 from protocol.charter import COORDINATOR, EVERYONE
 from protocol.envelope import Kind, Summary, message_name
 from protocol.errors import ProtocolError
+from protocol.gates import Gate
 from protocol.record import Record
 
 HOLDS = {
@@ -20,6 +22,8 @@ HOLDS = {
     Kind.JOIN: "The site's consent to the plan, and keys made for this study. Nothing in it comes from patients.",
     Kind.GATE: "The site's part of a blind test, masked. With all the other parts it says only whether each group of "
     "patients is large enough, not how large.",
+    Kind.COMMITTEE: "The site's part in finishing the blind test, masked. With the other parts it gives one yes or no "
+    "for each group. The site's rows were not read for it.",
     Kind.SUM: "The site's sums, rounded and masked. Alone they look random. Only the total over all sites can be read.",
     Kind.TURN: "Numbers of this site's own, not masked, as the relay method needs.",
     Kind.CLOSE: "The site's signature on the log so far and on the result. Nothing in it comes from patients.",
@@ -28,12 +32,10 @@ HOLDS = {
     Kind.ABORT: "A signed notice that the sender has ended the study, with a reason from a fixed list.",
 }
 SUMMARY = {
-    Verdict.PASS: "No patient's exact time and no count below {k} left any site. Every message was signed and "
-    "encrypted, and only totals over all {sites} sites were opened.",
-    Verdict.REVIEW: "No rule failed, but some sites showed numbers of their own to others. A person must decide "
-    "whether that is acceptable: see the findings marked review.",
-    Verdict.NOT_CHECKABLE: "No fault was found, but this is not a pass: some rules can be checked only with the "
-    "auditor's key.",
+    Verdict.REVIEW: "No rule failed, but this is not a pass. A person must decide whether the findings marked review "
+    f"are acceptable. {assurance.NO_OUTSIDE_REVIEW}",
+    Verdict.NOT_CHECKABLE: "No fault was found, but this is not a pass: some rules can be checked only with a key "
+    "that opens every message, such as the auditor's.",
     Verdict.FAIL: "This study failed the audit. Do not approve or publish it before the failed rules are explained.",
 }
 
@@ -67,7 +69,7 @@ class CurveAccount(Record):
 class AuditReport(Record):
     """The outcome of an audit. `verdict` is the worst of the findings' verdicts."""
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     verdict: Verdict
     summary: str
     study: str
@@ -82,6 +84,9 @@ class AuditReport(Record):
     grid: tuple[float, ...]
     curves: tuple[CurveAccount, ...]
     messages: tuple[MessageAccount, ...]
+    log_format: int = 1
+    gate: Gate | None = None  # none without a key
+    assumptions: tuple[str, ...] = ()  # what the verdict takes on trust
 
 
 @dataclass
@@ -153,15 +158,19 @@ def _evidence_of_disclosure(evidence: Evidence, study: Disclosure, policy: Polic
         "R4": f"The plan has min_count {study.min_count} and colluding_sites {study.colluding_sites}. The policy "
         f"({policy.name}) asks for {policy.min_count} and {policy.colluding_sites}.",
         "R5": f"{len(set().union(*points.values()))} different times were compared with the plan's grid.",
-        "R6": f"{len(study.gate):,} groups were tested blindly, and {sum(study.gate.values()):,} passed.",
+        "R6": f"{len(study.gate):,} groups were tested blindly, and {sum(study.gate.values()):,} passed. "
+        + ("Every party works the answers out for itself." * (study.kind_of_gate is not Gate.KEYED)),
         "R7": f"{sum(release.values for release in study.releases):,} numbers were opened, over {groups} groups. "
-        f"A group passes with {study.threshold} patients, at most {study.min_count} of them counted from any one site.",
+        f"Each holds a group that the blind test showed to have {assurance.group_size(study)}.",
         "R8": f"The {groups} groups were cut against each other, and each piece was looked up among those that passed.",
         "R9": f"The most on one curve is {max(map(len, points.values()), default=0)} time points. The policy allows "
         f"one for every {policy.patients_per_time_point} patients of the arm.",
         "R10": f"The rounding steps of {len(study.releases)} sets of sums were compared with the limits. In {coarse} "
         "of them, the step also had to cover one patient's part.",
-        "R11": f"{own or 'No'} sets of numbers left a site without masks. The roster has {study.sites} sites.",
+        "R11": f"{own or 'No'} sets of numbers left a site without masks. The roster has {study.sites} sites. "
+        + assurance.two_sites(study),
+        "R14": f"The study had the {study.kind_of_gate} gate. "
+        + assurance.gate(study) * (study.kind_of_gate is not Gate.KEYED),
         "R12": "Each request was worked out again from the signed shares and compared with the coordinator's.",
         "R13": "The result was worked out again and compared with the one that the sites signed"
         + (
@@ -197,8 +206,9 @@ def _findings(evidence: Evidence, policy: Policy, messages: int) -> list[Finding
             checked[rule], texts[rule] = False, "Some messages open only with the auditor's key. The rest were checked."
         if not evidence.replayed:
             texts |= {rule: "The log could be replayed only in part." for rule in RULES if not checked[rule]}
-        checked["R4"] = True
-    return [finding(rule, texts[rule], faults[rule], checked=checked[rule]) for rule in RULES]
+        checked["R4"] = checked["R14"] = True
+    rules = FORMAT_1_RULES if evidence.chain and evidence.chain.format == 1 else RULES
+    return [finding(rule, texts[rule].strip(), faults[rule], checked=checked[rule]) for rule in rules]
 
 
 def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
@@ -208,7 +218,7 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
     verdict, cards = worst(each.verdict for each in findings), chain.charter.cards if chain else {}
     return AuditReport(
         verdict=verdict,
-        summary=SUMMARY[verdict].format(k=study and study.min_count, sites=study and study.sites),
+        summary=assurance.passed(study) if study and verdict is Verdict.PASS else SUMMARY[verdict],
         study=evidence.study,
         fingerprint=chain.charter.fingerprint if chain else "",
         head=chain.head.id if chain else "",
@@ -223,4 +233,7 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
         grid=tuple(tick * evidence.resolution for tick in sorted(study.lattice)) if study else (),
         curves=tuple(_curves(evidence, study)) if study else (),
         messages=tuple(messages),
+        log_format=chain.format if chain else 1,
+        gate=study.kind_of_gate if study else None,
+        assumptions=tuple(assurance.assumptions(study)) if study else (),
     )

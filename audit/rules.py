@@ -49,7 +49,7 @@ RULES = {
     ),
     "R5": Rule("Every time in a message comes from a grid fixed by the plan, never from a patient.", _DISCLOSED),
     "R6": Rule(
-        "The coordinator reported truly which groups were large enough.",
+        "The blind test's answers, on which groups were large enough, follow from the sites' signed messages.",
         "Ask the coordinator to explain. A false fail withholds results; sites refuse a false pass.",
     ),
     "R7": Rule("Every opened sum is over groups that were first shown to be large enough.", _DISCLOSED),
@@ -59,7 +59,7 @@ RULES = {
         "Sums other than counts are opened only roughly, and more so where a few patients could stand out.", _DISCLOSED
     ),
     "R11": Rule(
-        "Nobody saw one site's own numbers.",
+        "Every opened number is a total over all the sites.",
         "Decide whether the named sites may show this much. The method aggregate shows none of it.",
     ),
     "R12": Rule(
@@ -70,7 +70,15 @@ RULES = {
         "The published result follows from the log, and every site signed it.",
         "Do not publish these files. Take the result from a site, which derives its own from the log.",
     ),
+    "R14": Rule(
+        "The blind test shows no count to a site, even one that also coordinates or audits.",
+        "Confirm that no site had the coordinator's or the auditor's key. If one may have, treat the small counts as "
+        "known to it. A larger roster, or a lower colluding_sites, gets a test that needs no such trust.",
+    ),
 }
+
+
+FORMAT_1_RULES = tuple(f"R{number}" for number in range(1, 14))  # an old log keeps the verdict that it had
 
 
 class Fault(Record):

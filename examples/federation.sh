@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# A study between three hospitals, a coordinator and an auditor, from keys to a passed audit. Each party is a process
-# of its own, with a home folder of its own. The patients are synthetic.
+# A study between three hospitals, from keys to a passed audit. North, the largest, also coordinates, from a second
+# home folder. Each role is a process of its own. The patients are synthetic.
 #
 # Usage: examples/federation.sh [MAILBOX_URL]      (the default mailbox is a temporary folder)
 set -euo pipefail
@@ -18,14 +18,15 @@ cp "$work/demo/sites/site-03.csv" "$work/data/east.csv"
 cp "$work/demo/sites/site-01.csv" "$work/data/north.csv"
 cp "$work/demo/sites/site-02.csv" "$work/data/south.csv"
 
-echo "== Each party makes its keys"
-for party in east north south coordinator auditor; do
+echo "== Each role makes its keys"
+for party in east north south auditor; do
     secure-fedcr keygen "$party" --home "$work/$party"
 done
+secure-fedcr keygen north --home "$work/north-coordinator"
 
-echo "== The coordinator proposes the study"
+echo "== North proposes the study"
 secure-fedcr propose "$plan" "$work"/{east,north,south}/public.card \
-    --auditor "$work/auditor/public.card" --mailbox "$mailbox" --home "$work/coordinator" | tee "$work/proposal.txt"
+    --auditor "$work/auditor/public.card" --mailbox "$mailbox" --home "$work/north-coordinator" | tee "$work/proposal.txt"
 fingerprint=$(awk '$1 == "Fingerprint:" { print $2 }' "$work/proposal.txt")
 
 echo "== Each site checks its file and approves"
@@ -39,13 +40,16 @@ for site in east north south; do
     secure-fedcr step --watch --interval 0.3 --home "$work/$site" >"$work/$site.txt" &
     sites+=($!)
 done
-secure-fedcr step --watch --interval 0.3 --home "$work/coordinator"
+secure-fedcr step --watch --interval 0.3 --home "$work/north-coordinator"
 for site in "${sites[@]}"; do wait "$site"; done
 
 echo "== The result equals that of one process with all the files"
 study=$work/north/studies/${fingerprint:0:12}
 secure-fedcr run "$plan" "$work"/data/*.csv --out "$work/one-process" 2>/dev/null
 cmp "$study/estimates.csv" "$work/one-process/estimates.csv"
+
+echo "== East checks what it sent, and what it could work out about the others"
+secure-fedcr site-audit --home "$work/east"
 
 echo "== The auditor replays one site's copy of the log"
 secure-fedcr audit "$study/log" --key "$work/auditor/identity.key" --fingerprint "$fingerprint" --out "$work/audit"

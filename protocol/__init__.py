@@ -1,1 +1,1 @@
-"""Identities, envelopes, the chained log, masked sums, the blind threshold test and mailboxes. No statistics."""
+"""Identities, envelopes, the chained log, masked sums, the gates and mailboxes. No statistics."""

@@ -6,33 +6,47 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from protocol.ciphers import WRAP_BYTES
-from protocol.record import Bytes, Bytes32, Digest, Record
+from protocol.record import Bytes, Bytes32, Digest, Record, added
 
 RequestName = Literal[
-    "gate", "arms", "propensity", "cells", "update", "size", "knots", "alone", "hop", "pool", "result", "stop", "end"
+    "gate",
+    "committee",
+    "arms",
+    "propensity",
+    "cells",
+    "update",
+    "size",
+    "knots",
+    "alone",
+    "hop",
+    "pool",
+    "result",
+    "stop",
+    "end",
 ]
 
 
 class Proposal(Record):
     reading_seed: Bytes32  # of the key that opens what is addressed to everyone
     plan: Bytes
+    format: int = added(1)  # the log's, so that the study's fingerprint fixes its gate
 
 
 class Join(Record):
     exchange_key: Bytes32  # X25519, made for this study; pairs of sites agree their masks with it
-    # From the roster's first site only: the gate key, wrapped to each site, and a commitment that each checks.
+    # For the keyed gate, from the first site only: the gate key, wrapped to each site, and a commitment to it.
     gate_keys: tuple[Annotated[Bytes, Field(min_length=WRAP_BYTES, max_length=WRAP_BYTES)], ...] = ()
     gate_commitment: Bytes32 | None = None
 
 
 class Share(Record):
-    values: Bytes  # little-endian: 16 bits each at the gate, and 64 bits elsewhere
+    values: Bytes  # little-endian, and 64 bits each except at the keyed and the shared gate
 
 
 class Bundle(Record):
     """What the round opened, if only the coordinator can open it, and the next request."""
 
-    passed: Bytes = b""  # one byte a group, 0 or 1
+    passed: Bytes = b""  # for the keyed gate: one byte a group, 0 or 1
     proofs: Bytes = b""  # 16 bits a group; 0 for one that failed
     request: RequestName
     parameters: Bytes = b""  # 64-bit floats

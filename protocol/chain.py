@@ -4,7 +4,8 @@
 2. In each later round, sites send shares that hash the coordinator's last message, the head.
 3. The coordinator then posts a bundle that hashes the head and those shares. It is the new head.
 4. Round 1 is the join, and the last round is the close, in which every site signs the head. Its bundle is the end.
-5. Every site speaks in every round, except in a turn.
+5. Every site speaks in every round, except in a turn and in the shared gate's committee.
+6. Every message has the proposal's format.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from protocol.charter import AUDITOR, COORDINATOR, Charter
 from protocol.envelope import Header, Kind, Message, Summary, message_name
 from protocol.errors import Check, ProtocolError
 
-_SHARES = (Kind.JOIN, Kind.GATE, Kind.SUM, Kind.TURN, Kind.CLOSE)
+_SHARES = (Kind.JOIN, Kind.GATE, Kind.COMMITTEE, Kind.SUM, Kind.TURN, Kind.CLOSE)
 
 
 class Round(NamedTuple):
@@ -30,6 +31,7 @@ class Chain:
         if header.charter is None or (header.kind, header.round, header.sender) != (Kind.PROPOSAL, 0, COORDINATOR):
             raise ProtocolError(Check.CHAIN, "is not a study's proposal", header.sender, header.name)
         self.charter: Charter = header.charter
+        self.format = header.format
         self.rounds = [Round((), proposal.summary)]
         self.authenticate(proposal)
         if header.previous != header.study or header.shares:
@@ -50,6 +52,7 @@ class Chain:
 
     def header(self, kind: Kind, sender: str, readers: Sequence[str], shares: Sequence[Message] = ()) -> Header:
         return Header(
+            format=self.format,
             study=self.charter.fingerprint,
             round=self.round,
             kind=kind,
@@ -71,7 +74,7 @@ class Chain:
             raise self.refuse(
                 Check.SIGNATURE, message, "is not signed with the key that the roster pins for its sender"
             )
-        if header.study != self.charter.fingerprint:
+        if (header.study, header.format) != (self.charter.fingerprint, self.format):
             raise self.refuse(Check.CHAIN, message, "belongs to another study")
         if AUDITOR not in header.readers:
             raise self.refuse(Check.SCHEMA, message, "is not readable by the auditor")
@@ -123,7 +126,7 @@ class Chain:
                 raise self.refuse(error.rule, bundle, f"lists {error.message}, which {error.problem}") from None
         listed, kinds = list(bundle.header.shares), {share.header.kind for share in shares}
         dropped = [site for site in self.charter.site_ids if site not in listed]
-        if dropped and kinds != {Kind.TURN}:
+        if dropped and kinds not in ({Kind.TURN}, {Kind.COMMITTEE}):
             raise self.refuse(Check.CHAIN, bundle, f"leaves out {self.charter.label(dropped[0])}")
         if listed != sorted(listed) or len(kinds) != 1 or (kinds == {Kind.CLOSE}) != (bundle.header.kind is Kind.END):
             raise self.refuse(Check.CHAIN, bundle, "lists shares out of order, or of the wrong kind")

@@ -28,11 +28,12 @@ class Charter(Record):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        cards = (self.coordinator, self.auditor, *self.sites)
-        for what, attribute in (("key", "ed25519"), ("key", "ml_kem"), ("key", "x25519"), ("name", "name")):
+        """One institution may be a site, the coordinator and the auditor under one name, but each role has its keys."""
+        for attribute in ("ed25519", "ml_kem", "x25519", "name"):
             seen: dict[object, Card] = {}
-            for card in cards:
+            for card in self.sites if attribute == "name" else (self.coordinator, self.auditor, *self.sites):
                 if (value := getattr(card, attribute)) in seen:
+                    what = "name" if attribute == "name" else "key"
                     raise ValueError(f"{seen[value].name} and {card.name} have the same {what}")
                 seen[value] = card
         return self

@@ -10,7 +10,7 @@ import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Annotated, Literal, NamedTuple, TypeVar
+from typing import Annotated, Final, Literal, NamedTuple, TypeVar
 
 from cryptography.exceptions import InvalidTag
 from pydantic import Field, ValidationError
@@ -21,10 +21,11 @@ from protocol.errors import Check, ProtocolError
 from protocol.identity import Identity
 from protocol.record import Digest, Record, digest
 
+LOG_FORMAT: Final = 2  # of new studies
 MAX_MESSAGE_BYTES = 64 << 20
 MAX_HEADER_BYTES = 2 << 20
 MAX_ROUND = 9999
-_TYPE = b"application/vnd.secure-fedcr.message.v1"
+_TYPE = b"application/vnd.secure-fedcr.message.v%d"
 _OPENING = b'{"payload":"'
 _CLOSING = re.compile(
     rb'","payloadType":"application/vnd\.secure-fedcr\.message\.v(\d{1,4})","signatures":\[\{"sig":"(.{88})"\}\]\}'
@@ -41,6 +42,7 @@ class Kind(StrEnum):
     PROPOSAL = "proposal"
     JOIN = "join"
     GATE = "gate"
+    COMMITTEE = "committee"
     SUM = "sum"
     TURN = "turn"
     CLOSE = "close"
@@ -50,7 +52,7 @@ class Kind(StrEnum):
 
 
 class Header(Record):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = LOG_FORMAT
     study: Digest
     round: int = Field(ge=0, le=MAX_ROUND)
     kind: Kind
@@ -88,7 +90,7 @@ class Message:
 
     @property
     def signed_bytes(self) -> bytes:
-        return pre_authentication(_TYPE, self.payload)
+        return pre_authentication(_TYPE % self.header.format, self.payload)
 
 
 def pre_authentication(payload_type: bytes, payload: bytes) -> bytes:
@@ -96,8 +98,8 @@ def pre_authentication(payload_type: bytes, payload: bytes) -> bytes:
     return b"DSSEv1 %d %b %d %b" % (len(payload_type), payload_type, len(payload), payload)
 
 
-def _frame(payload: bytes, signature: bytes) -> bytes:
-    parts = (_OPENING, base64.b64encode(payload), _TYPE, base64.b64encode(signature))
+def _frame(payload: bytes, signature: bytes, log_format: int = LOG_FORMAT) -> bytes:
+    parts = (_OPENING, base64.b64encode(payload), _TYPE % log_format, base64.b64encode(signature))
     return b'%b%b","payloadType":"%b","signatures":[{"sig":"%b"}]}' % parts
 
 
@@ -113,7 +115,8 @@ def seal(
     key = ciphers.derive(secret or secrets.token_bytes(32), f"message key/{bound}")
     wraps = b"".join(ciphers.wrap(key, keys[reader], f"wrap/{bound}/{reader}") for reader in header.readers)
     payload = len(head).to_bytes(4) + head + wraps + ciphers.encrypt(key, body, f"body/{bound}")
-    return _frame(payload, sender.signing_key.sign(pre_authentication(_TYPE, payload)))
+    signature = sender.signing_key.sign(pre_authentication(_TYPE % header.format, payload))
+    return _frame(payload, signature, header.format)
 
 
 def parse(raw: bytes, name: str = "") -> Message:
@@ -127,8 +130,8 @@ def parse(raw: bytes, name: str = "") -> Message:
     end = raw.find(b'"', len(_OPENING))
     if not raw.startswith(_OPENING) or not (closing := _CLOSING.fullmatch(raw, max(end, 0))):
         raise refuse("is not a secure-fedcr message, or it is damaged")
-    if int(closing[1]) > files.FORMAT:
-        raise refuse(files.newer_format("is damaged, or", int(closing[1])))
+    if int(closing[1]) > LOG_FORMAT:
+        raise refuse(files.newer_format("is damaged, or", int(closing[1]), LOG_FORMAT))
     try:
         payload, signature = base64.b64decode(raw[len(_OPENING) : end]), base64.b64decode(closing[2])
         length = int.from_bytes(payload[:4])
@@ -141,7 +144,8 @@ def parse(raw: bytes, name: str = "") -> Message:
         raise refuse(f"has a header that is not valid{detail}") from None
     except ValueError:
         raise refuse("is damaged: its encoding is not valid") from None
-    if _frame(payload, signature) != raw or len(payload) <= 4 + length + len(header.readers) * ciphers.WRAP_BYTES:
+    has_body = len(payload) > 4 + length + len(header.readers) * ciphers.WRAP_BYTES
+    if _frame(payload, signature, header.format) != raw or not has_body:
         raise refuse("is damaged: its encoding is not the only allowed one")
     return Message(raw, digest(raw), header, payload, signature)
 

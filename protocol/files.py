@@ -4,13 +4,12 @@ import json
 import os
 import secrets
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
 from protocol.errors import UsageError
 
-FORMAT = 1
 MAX_STORED_BYTES = 256 << 20
 M = TypeVar("M", bound=BaseModel)
 
@@ -36,8 +35,13 @@ def write_durably(path: Path, data: bytes, *, private: bool = False) -> None:
             os.close(folder)
 
 
-def newer_format(what: str, found: int) -> str:
-    return f"{what} has format {found}, but this secure-fedcr reads formats up to {FORMAT}. Install a newer release"
+def latest_format(model: type[BaseModel]) -> int:
+    """Each kind of file has a format of its own, which rises only when its layout changes."""
+    return int(max(get_args(model.model_fields["format"].annotation)))
+
+
+def newer_format(what: str, found: int, latest: int) -> str:
+    return f"{what} has format {found}, but this secure-fedcr reads formats up to {latest}. Install a newer release"
 
 
 def save(path: Path, record: BaseModel, *, private: bool = False) -> None:
@@ -50,8 +54,8 @@ def load(path: Path, model: type[M], what: str) -> M:
         with path.open("rb") as file:
             text = file.read(MAX_STORED_BYTES).decode("utf-8-sig")
         found = json.loads(text)["format"]
-        if isinstance(found, int) and found > FORMAT:
-            raise UsageError(newer_format(str(path), found) + ".")
+        if isinstance(found, int) and found > latest_format(model):
+            raise UsageError(newer_format(str(path), found, latest_format(model)) + ".")
         return model.model_validate_json(text)
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}. Give the path of {what}.") from None

@@ -6,6 +6,7 @@ the pair's places too: otherwise a site that posted a neighbour's key as its own
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -37,6 +38,16 @@ def below(source: Stream, n: int, bound: int) -> Ints:
     return kept
 
 
+def uniform(source: Stream, n: int, bound: int) -> Ints:
+    """Like `below`, but fast for a small bound. It takes bytes where they are enough, and reduces what it keeps."""
+    width = 1 if bound <= 256 else 2
+    limit, kept = 256**width // bound * bound, np.zeros(0, f"<u{width}")
+    while len(kept) < n:
+        drawn = np.frombuffer(source(width * (n - len(kept))), kept.dtype)
+        kept = np.concatenate([kept, drawn[drawn <= limit - 1]])
+    return kept.astype(np.int64) % bound
+
+
 def exchange_key(secret: bytes) -> bytes:
     return X25519PrivateKey.from_private_bytes(secret).public_key().public_bytes_raw()
 
@@ -53,12 +64,20 @@ class Masker:
     def purpose(self, other: int) -> str:
         return f"mask/{min(self.site, other)}/{max(self.site, other)}/{self.context}"
 
+    @cached_property
+    def _private(self) -> X25519PrivateKey:
+        return X25519PrivateKey.from_private_bytes(self.secret)
+
+    def with_site(self, other: int, purpose: str) -> Stream:
+        """A stream that only this site and the other can make."""
+        return stream(self._private.exchange(X25519PublicKey.from_public_bytes(self.exchange_keys[other])), purpose)
+
     def total(self, draw: Callable[[Stream], Ints]) -> Ints:
         """This site's masks added up, modulo 2⁶⁴."""
-        private, total = X25519PrivateKey.from_private_bytes(self.secret), np.zeros(1, np.int64)
-        for other, public in enumerate(self.exchange_keys):
+        total = np.zeros(1, np.int64)
+        for other in range(len(self.exchange_keys)):
             if other != self.site:
-                mask = draw(stream(private.exchange(X25519PublicKey.from_public_bytes(public)), self.purpose(other)))
+                mask = draw(self.with_site(other, self.purpose(other)))
                 total = total + mask if self.site < other else total - mask
         return total
 
@@ -67,13 +86,17 @@ def share_bytes(values: int) -> int:
     return 8 * (values + 1)
 
 
+def mask_words(values: Ints, masker: Masker) -> bytes:
+    """A share, modulo 2⁶⁴. Its last slot is zero at every site, so the total shows whether the masks cancelled."""
+    masked = np.append(values, 0) + masker.total(lambda source: words(source, len(values) + 1))
+    return masked.astype("<i8").tobytes()
+
+
 def mask_sums(values: Ints, masker: Masker) -> bytes:
-    """A share. Its last slot is zero at every site, so the total shows whether the masks cancelled."""
     limit = 2**63 // len(masker.exchange_keys)
     if np.any((values >= limit) | (values <= -limit)):
         raise OverflowError("a value is so large that the total could wrap around")
-    masked = np.append(values, 0) + masker.total(lambda source: words(source, len(values) + 1))
-    return masked.astype("<i8").tobytes()
+    return mask_words(values, masker)
 
 
 def open_sums(shares: Sequence[bytes]) -> Ints:

@@ -16,6 +16,11 @@ Bytes32 = Annotated[Bytes, Field(min_length=32, max_length=32)]
 Digest = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 
 
+def added(default: Any, **limits: Any) -> Any:
+    """A field that format 1 lacked. It is left out while it has its default, so old records keep their bytes."""
+    return Field(default, exclude_if=lambda value: value == default, **limits)
+
+
 def digest(data: bytes) -> str:
     state = hashes.Hash(hashes.SHA256())
     state.update(data)

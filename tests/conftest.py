@@ -2,17 +2,27 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from functools import partial
+
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from secure_fedcr import cli
+from secure_fedcr.study import party
 
 pytest_plugins = ["tests.browser", "tests.servers"]
 
 _common = {"deadline": None, "derandomize": True, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("quick", max_examples=12, **_common)
+# Shrinking a failed study takes minutes, so only the long profile does it.
+settings.register_profile("quick", max_examples=12, phases=[Phase.explicit, Phase.generate], **_common)
 settings.register_profile("long", max_examples=300, **_common)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture
+def format_1(monkeypatch):
+    """The coordinator proposes as the first release did, so the study has the keyed gate."""
+    monkeypatch.setattr(party, "propose", partial(party.propose, log_format=1))
 
 
 @pytest.fixture

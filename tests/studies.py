@@ -117,6 +117,14 @@ def flat(record):
     return dict(records.entries(record))
 
 
+def played_until(name, plan, sites, log_format=2):
+    """A study in one process, with the round of that name open."""
+    study = local.LocalStudy(plan, named(sites), log_format)
+    while study.coordinator.round_name != name:
+        study.play_round()
+    return study
+
+
 def rounds_named(seen, name):
     return [(request, opened) for request, opened in seen if getattr(request, "name", "gate") == name]
 

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import secure_fedcr
@@ -48,6 +49,26 @@ def test_site_still_sends_what_it_sent(command, study):
     assert status == 0 and said.count("holds exactly") >= 7
 
 
+def test_an_old_logs_page_says_what_a_site_with_the_coordinators_key_could_have_read():
+    report = secure_fedcr.audit_log(Path("east/studies", STUDIES[0], "log"), "auditor.key", policy="policy.toml")
+    assert (report.verdict, report.log_format, len(report.findings)) == ("pass", 1, 13)
+    assert "could read the counts behind the test, down to a single patient" in report.summary
+
+
+def test_a_study_that_format_1_took_half_way_finishes(command, tmp_path, monkeypatch):
+    """The first release wrote these homes. Its sites have answered the keyed gate. expected.csv is how it went on."""
+    monkeypatch.chdir(shutil.copytree(FROZEN.with_name("format-1-half-way"), tmp_path / "half way"))
+    for _ in range(8):
+        assert [command("step", "--home", home)[0] for home in ("hub", "east", "north", "south")] == [0] * 4
+    expected = pd.read_csv("expected.csv")
+    results = list(Path().glob("*/studies/*/estimates.csv"))
+    assert len(results) == 4
+    for path in results:
+        pd.testing.assert_frame_equal(pd.read_csv(path), expected, rtol=1e-6)
+    report = secure_fedcr.audit_log(results[0].with_name("log"), "auditor.key")
+    assert (report.verdict, report.log_format) == ("pass", 1)
+
+
 def test_plan_and_mapping_still_open(command):
     assert "681 patients" in command("check", "plan.toml", "east.csv", "--mapping", "mapping.toml")[1]
 
@@ -57,8 +78,8 @@ def test_record_opens_whole_and_a_newer_one_says_so(name):
     path = next(Path("east").rglob(name))
     stored = json.loads(path.read_text())
     assert json.loads(files.load(path, MODELS[name], "a file").model_dump_json(exclude_unset=True)) == stored
-    path.write_text(json.dumps(stored | {"format": 2}))
-    with pytest.raises(secure_fedcr.UsageError, match=r"format 2.*newer release"):
+    path.write_text(json.dumps(stored | {"format": 3}))
+    with pytest.raises(secure_fedcr.UsageError, match=r"format 3.*newer release"):
         files.load(path, MODELS[name], "a file")
 
 

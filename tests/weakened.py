@@ -1,14 +1,20 @@
 """Builds with one protection taken out. A leak that they do not show proves nothing about the product."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 
 from audit.release import Content
-from protocol import masks, threshold
+from protocol import masks
+from protocol.gates import keyed, shared
 from secure_fedcr.core.incidence import points
 from secure_fedcr.method import aggregate, precision
 from secure_fedcr.method.curves import pilot
+from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.method.gating import lattice
 from secure_fedcr.method.weights import propensity, terms
+from secure_fedcr.study.exchanges.gate import shared as shared_rounds
 
 
 def no_cover_for_minorities(monkeypatch):
@@ -31,7 +37,7 @@ def updates_at_report_times(monkeypatch):
 
 def cells_without_the_gate(monkeypatch):
     honest = lattice.knots
-    monkeypatch.setattr(lattice, "knots", lambda marks, end, _: honest(marks, end, lambda a, b: b - a > end // 12))
+    monkeypatch.setattr(lattice, "knots", lambda marks, end, *_: honest(marks, end, lambda a, b: b - a > end // 12))
 
 
 def knots_off_the_lattice(monkeypatch):
@@ -64,5 +70,41 @@ def masks_not_bound_to_the_pair(monkeypatch):
     monkeypatch.setattr(masks.Masker, "purpose", lambda self, _: self.context)
 
 
+def one_stream_for_both_directions(monkeypatch):
+    honest = masks.Masker.with_site
+
+    def with_site(self, other, purpose):
+        return honest(self, other, re.sub(r"^gate/deal/\d+/\d+", "gate/deal", purpose))
+
+    monkeypatch.setattr(masks.Masker, "with_site", with_site)
+
+
+def no_masks_on_the_second_sum(monkeypatch):
+    honest = shared._masked
+
+    def masked(values, modulus, masker):
+        alone = replace(masker, exchange_keys=[])
+        return honest(values, modulus, alone if masker.context == "second" else masker)
+
+    monkeypatch.setattr(shared, "_masked", masked)
+
+
+def tables_used_twice(monkeypatch):
+    monkeypatch.setattr(shared_rounds, "_pads", lambda site, _: site.stream("gate/pads"))
+
+
+def masks_not_bound_to_the_head(monkeypatch):
+    honest = masks.Masker.purpose
+    monkeypatch.setattr(masks.Masker, "purpose", lambda self, other: honest(self, other).rpartition("/")[0])
+
+
+def no_margin(monkeypatch):
+    monkeypatch.setitem(EDITIONS, 2, EDITIONS[2]._replace(margin=0))
+
+
+def overlapping_windows(monkeypatch):
+    monkeypatch.setitem(EDITIONS, 2, EDITIONS[2]._replace(end_windows=True))
+
+
 def gate_without_blinding(monkeypatch):
-    monkeypatch.setattr(threshold.Test, "_draw", lambda self, *_: np.zeros((self.groups, self.threshold), np.int64))
+    monkeypatch.setattr(keyed.Test, "_draw", lambda self, *_: np.zeros(self._shape, np.int64))

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from protocol.identity import Identity
 
 Log = Annotated[Path, typer.Argument(metavar="LOG_DIR", help="The study's log folder.")]
-Key = Annotated[Path | None, typer.Option(metavar="FILE", help="The auditor's key. Without it, less can be checked.")]
+Key = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The auditor's key, or a site's. Without it, less can be checked.")
+]
 Fingerprint = Annotated[str, typer.Option("--fingerprint", metavar="FINGERPRINT", help="The study that you expect.")]
 
 

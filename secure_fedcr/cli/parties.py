@@ -136,7 +136,7 @@ def propose(
     )
     folder = enrol.propose(home, identity, load_plan(plan), sites, reader, mailbox)
     view = StoredStudy(folder, identity).view
-    say(consent.describe(view.plan, view.charter))
+    say(consent.describe(view))
     say("\nGive the sites and the auditor the study's fingerprint by another route than the mailbox.")
     _step(folder, identity)
 
@@ -164,7 +164,7 @@ def join(
 
     identity, rules, columns = _identity(home), load_policy(policy), terminal.site_mapping(mapping)
     proposal, view = enrol.find_proposal(home, identity, mailbox, approve or study)
-    say(consent.describe(view.plan, view.charter))
+    say(consent.describe(view))
     enrol.require_policy(view, rules)
     data = read_site(file, view.plan, columns)
     for warning in data.warnings:
@@ -316,12 +316,13 @@ def site_audit(study: Study = "", home: Home = HOME) -> None:
     log = {answer.header.name: answer.raw for answer in [stored.answer] if answer} | {
         **LogFolder(stored.folder / "log")
     }
-    sent, page = site_audit.site_audit(log, stored.view.identity, stored.site), stored.folder / "site-audit.html"
-    files.write_durably(page, site_page(stored.state.name, stored.view.identity.name, sent), private=True)
-    for message in sent:
+    own, page = site_audit.site_audit(log, stored.view.identity, stored.site), stored.folder / "site-audit.html"
+    files.write_durably(page, site_page(stored.state.name, stored.view.identity.name, own), private=True)
+    for message in own.sent:
         say(f"{message.name}: {'holds exactly what the plan permits' if message.matches else 'DIFFERS'}")
+    say("\n  ".join([own.deduction, *(own.fixed or ())[:5]]))
     say(f"{page} shows the numbers before masking. Keep it at the site.")
-    raise typer.Exit(int(not all(message.matches for message in sent)))
+    raise typer.Exit(int(not own.matches))
 
 
 COMMANDS = (keygen, card, propose, join, step, status, release, abort, site_audit)

@@ -3,6 +3,7 @@
 from secure_fedcr.method.curves.cells import open_cells
 from secure_fedcr.method.curves.finish import Opened, finish
 from secure_fedcr.method.curves.update import update_request
+from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.estimates import ANY
 from secure_fedcr.method.gating import lattice
 from secure_fedcr.method.gating.gate import run_gate
@@ -14,9 +15,10 @@ from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS, Analyses, Result
 
 
-def aggregate(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
-    gate = yield from run_gate(plan, lattice.spans(plan.time.marks))
-    layouts = lay_out(plan, gate)
+def aggregate(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Steps[Result]:
+    windows = lattice.end_windows(plan.time.marks) if edition.end_windows else []
+    gate = yield from run_gate(plan, edition, lattice.spans(plan.time.marks, windows))
+    layouts = lay_out(plan, gate, windows)
     terms, notes = choose_terms(plan, gate)
     weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None
     pilots = yield from open_cells(plan, sites, [layout for layout in layouts if layout.causes], weighting)

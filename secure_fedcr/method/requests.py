@@ -46,10 +46,12 @@ def counts(label: str, groups: tuple[Group, ...], **about: Any) -> Part:
 
 @dataclass(frozen=True, eq=False)
 class GateRequest:
-    """Test blindly whether each group is large enough."""
+    """Test blindly whether each group is large enough: whether the sites' capped counts reach its threshold."""
 
     groups: tuple[Group, ...]
     count: Callable[[Rows], Ints]
+    caps: Ints  # for each group, the most that one site counts toward it
+    thresholds: Ints
     pool: tuple[int, ...] = ()  # if given, all other sites count nobody
 
     def ask(self) -> Steps[dict[Group, bool]]:
@@ -58,6 +60,17 @@ class GateRequest:
 
     def counts(self, rows: Rows, site: int) -> Ints:
         return self.count(rows if not self.pool or site in self.pool else rows[:0])
+
+    def capped(self, rows: Rows, site: int) -> Ints:
+        return np.minimum(self.counts(rows, site), self.caps)
+
+    def batches(self, size: int) -> list["GateRequest"]:
+        def batch(own: slice) -> GateRequest:
+            return GateRequest(
+                self.groups[own], lambda rows: self.count(rows)[own], self.caps[own], self.thresholds[own], self.pool
+            )
+
+        return [batch(slice(start, start + size)) for start in range(0, len(self.groups), size)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +82,7 @@ class SumRequest(Generic[Parts, Sums]):
     parts: Parts
     measure: Callable[[Rows, int], Sums]  # from a site's rows and its place in the roster
     parameters: Floats = field(default_factory=lambda: np.zeros(0))  # what `measure` depends on
+    implied: Callable[[Sums], dict[Group, int]] = lambda _: {}  # counts that rounded sums give exactly all the same
 
     def ask(self) -> Steps[Sums]:
         totals: Sums = yield self
@@ -105,6 +119,14 @@ class SumRequest(Generic[Parts, Sums]):
     def record(self, whole_steps: Ints) -> Sums:
         sums: Sums = records.filled(self.parts, self.split(whole_steps).__getitem__)
         return sums
+
+    def counts(self, sums: Sums) -> dict[Group, int]:
+        """Every count of patients that the opened sums give."""
+        found, values = self.implied(sums), dict(records.entries(sums))
+        for path, part in self.by_path.items():
+            if part.release.content is Content.COUNT:
+                found |= zip(part.release.groups, map(int, values[path]), strict=True)
+        return found
 
     def releases(self, message: str, sender: str) -> list[Release]:
         return [replace(part.release, message=message, sender=sender) for part in self.by_path.values()]

@@ -1,17 +1,24 @@
 """A proposal in plain words, for the person who approves it."""
 
-from protocol.charter import Charter
-from secure_fedcr.plan import Plan
+import textwrap
+
+from audit import assurance
+from secure_fedcr.study.view import View
 
 _METHODS = {
-    "aggregate": "aggregate. Only totals over all sites are opened; nobody sees this site's own numbers.",
+    "aggregate": "aggregate. Only totals over all sites are opened.",
     "relay": "relay. This site will declare a size band, and if it is large its smoothed curves go to the next site.",
     "relay-as-published": "the relay as published, which leaks.",
 }
 
 
-def describe(plan: Plan, charter: Charter) -> str:
-    time, privacy, arms = plan.time, plan.privacy, plan.exposure
+def _line(label: str, text: str) -> str:
+    return textwrap.fill(text, 110, initial_indent=f"{label + ':':<16}", subsequent_indent=" " * 16)
+
+
+def describe(view: View) -> str:
+    plan, charter, study = view.plan, view.charter, view.disclosure
+    time, arms = plan.time, plan.exposure
     covariates = [
         f"{name} ({', '.join(own.levels) if not own.range else f'{own.range[0]:g} to {own.range[1]:g}'})"
         for name, own in plan.covariates.items()
@@ -25,10 +32,10 @@ def describe(plan: Plan, charter: Charter) -> str:
         "Columns read": ", ".join(plan.columns),
         "Missing values": "stop the site" if plan.data.missing == "stop" else "such rows are left out",
         "Method": _METHODS[plan.analysis.method],
-        "Protection": f"every opened sum covers at least {privacy.cap} patients, "
-        f"even if {privacy.colluding_sites} of the sites take out their own",
+        "Protection": f"every opened sum covers {assurance.group_size(study)}. {assurance.two_sites(study)}",
+        "Gate": f"{view.gate}. It tests blindly whether each group is large enough. {assurance.gate(study)}",
         "Fingerprint": charter.fingerprint,
     }
     roster = [f"  {card.fingerprint}  {charter.label(party)}" for party, card in charter.cards.items()]
-    advice = "Roster. The protection holds only if these are real, separate parties: check each number with its owner."
-    return "\n".join([*(f"{label + ':':<16}{text}" for label, text in lines.items()), "", advice, *roster])
+    advice = "Roster. The protection holds only if the sites are real and separate: check each number with its owner."
+    return "\n".join([*(_line(label, text) for label, text in lines.items()), "", advice, *roster])

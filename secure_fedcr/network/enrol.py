@@ -117,6 +117,6 @@ def join(
     with homes.locked(home, wait=30):
         if (homes.study_folder(home, fingerprint) / homes.STATE).exists():
             raise UsageError("This site has already joined the study. Carry on with `secure-fedcr step`.")
-        ledger.record(home, view.charter, view.plan, rows, (mapping.id or "", data.ids or ()), overlap)
+        ledger.record(home, view, rows, (mapping.id or "", data.ids or ()), overlap)
         state = State(fingerprint=fingerprint, name=view.plan.name, mailbox=normalise(mailbox), site=approval)
         return _store(home, proposal.raw, state)

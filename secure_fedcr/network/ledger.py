@@ -15,12 +15,13 @@ from cryptography.hazmat.primitives import hashes, hmac
 from protocol import files
 from protocol.charter import COORDINATOR, Charter
 from protocol.errors import Check, ProtocolError, UsageError
-from protocol.record import Bytes, Bytes32, Digest, Record, digest
+from protocol.record import Bytes, Bytes32, Digest, Record, added, digest
 from secure_fedcr.network.home import locked, now
-from secure_fedcr.plan import Plan
+from secure_fedcr.study.view import View
 
 LEDGER = "ledger.json"
 _TAG_BYTES = 8
+_COMPARED = {"roster": "roster", "plan": "plan", "rows": "rows", "log_format": "its gate, which was another release's"}
 RISK = (
     "Studies of the same patients can be subtracted from each other. If they differ by one site, or by a few rows, "
     "or cut time or groups differently, the difference can show a small group or a single patient."
@@ -39,6 +40,7 @@ class Entry(Record):
     overlaps: tuple[Digest, ...] = ()
     approval: str = ""  # who accepted the risk and why, in their words
     gate: Bytes = b""  # the gate's bits so far; a relay has several gate rounds
+    log_format: int = added(1)  # another format has another gate, so it is no exact repeat
 
 
 class Ledger(Record):
@@ -61,12 +63,12 @@ def _differences(old: Entry, new: Entry) -> list[str]:
     """How two studies that may share patients differ."""
     if new.id_column and new.id_column == old.id_column and _tags(old).isdisjoint(_tags(new)):
         return []
-    return [what for what in ("roster", "plan", "rows") if getattr(old, what) != getattr(new, what)]
+    return [words for what, words in _COMPARED.items() if getattr(old, what) != getattr(new, what)]
 
 
-def record(home: Path, charter: Charter, plan: Plan, rows: str, ids: tuple[str, Sequence[str]], approval: str) -> None:
+def record(home: Path, view: View, rows: str, ids: tuple[str, Sequence[str]], approval: str) -> None:
     """Enter a study, given its rows' digest and the name and values of any column of identifiers."""
-    path = home / LEDGER
+    path, charter, plan = home / LEDGER, view.charter, view.plan
     ledger = files.load(path, Ledger, "a site's ledger") if path.exists() else Ledger(key=secrets.token_bytes(32))
     new = Entry(
         study=charter.fingerprint,
@@ -75,6 +77,7 @@ def record(home: Path, charter: Charter, plan: Plan, rows: str, ids: tuple[str, 
         plan=digest(plan.model_dump_json(exclude={"name"}).encode()),
         roster=digest(b"".join(sorted(card.encode() for card in charter.sites))),
         rows=rows,
+        log_format=view.chain.format,
         id_column=ids[0],
         patients=b"".join(sorted(_tag(ledger.key, identifier) for identifier in ids[1])),
     )
@@ -102,7 +105,7 @@ def record_gate(home: Path, charter: Charter, bits: bytes) -> None:
             e.model_copy(update={"gate": bits}) if e.study == charter.fingerprint else e for e in ledger.entries
         )
         for new, old in permutations(entries, 2):
-            repeat = (old.plan, old.roster, old.rows) == (new.plan, new.roster, new.rows)
+            repeat = all(getattr(old, what) == getattr(new, what) for what in _COMPARED)
             alike = old.gate.startswith(new.gate) or new.gate.startswith(old.gate)
             if new.study == charter.fingerprint and repeat and not new.approval and not alike:
                 problem = (

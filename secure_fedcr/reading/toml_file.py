@@ -67,12 +67,12 @@ def read_toml(path: str | Path, error: type[Error]) -> dict[str, Any]:
     if "\ufffd" in repr(document):
         line = text.count("\n", 0, (text + "\ufffd").index("\ufffd")) + 1
         raise error(f"{path}, line {line}: the text is not UTF-8. Save the file with the encoding UTF-8.")
-    if isinstance(version := document.get("format"), int) and version > files.FORMAT:
-        raise error(files.newer_format(str(path), version) + ".")
     return document
 
 
 def validate(model: type[Model], document: dict[str, Any], path: str | Path, error: type[Error]) -> Model:
+    if isinstance(version := document.get("format"), int) and version > (latest := files.latest_format(model)):
+        raise error(files.newer_format(str(path), version, latest) + ".")
     try:
         return model.model_validate(document)
     except ValidationError as invalid:

@@ -8,12 +8,13 @@ from typing import TypeVar
 
 from audit.policy import Policy
 from audit.release import Disclosure
-from protocol import ciphers, envelope, files, masks
+from protocol import ciphers, envelope, masks
 from protocol.bodies import Bundle, Proposal
 from protocol.chain import Chain
 from protocol.charter import AUDITOR, COORDINATOR, EVERYONE
 from protocol.envelope import Kind, Message
 from protocol.errors import Check, ProtocolError, UsageError
+from protocol.gates import gate_for
 from protocol.identity import Identity
 from protocol.record import Record, digest
 from secure_fedcr.method.gating.lattice import lattice
@@ -36,6 +37,10 @@ class Site:
     def exchange_secret(self) -> bytes:
         return ciphers.derive(self.secret, "exchange")
 
+    def stream(self, purpose: str) -> masks.Stream:
+        """Randomness of the site's own. It follows from the secret, so that an answer can be made again."""
+        return masks.stream(self.secret, purpose)
+
 
 class Channel:
     """It seals and reads messages. It does not know which round is due: `View` does."""
@@ -47,17 +52,16 @@ class Channel:
             raise UsageError(f"The key of {identity.name} is not on this study's roster. Use the key that it lists.")
         self.me, self._keys = me, {me: identity.reading_key}
         body = self.need(proposal, Proposal, (*self.charter.site_ids, COORDINATOR, AUDITOR))
-        if digest(body.encode()) != self.charter.plan_hash:
+        if digest(body.encode()) != self.charter.plan_hash or body.format != self.chain.format:
             raise self.chain.refuse(Check.CHAIN, proposal, "holds another plan than the one in its fingerprint")
         try:
             self.plan = Plan.model_validate_json(body.plan)
         except ValueError:
-            problem = (
-                f"holds a plan that is not valid, or is newer than format {files.FORMAT} and needs a newer release"
-            )
+            problem = "holds a plan that is not valid, or that needs a newer release"
             raise self.chain.refuse(Check.SCHEMA, proposal, problem) from None
         self._keys[EVERYONE] = ciphers.ReadingKey(*ciphers.hybrid_halves(body.reading_seed))
         privacy = self.plan.privacy
+        self.gate = gate_for(self.chain.format, len(self.charter.sites), privacy.colluding_sites)
         self.disclosure = Disclosure(
             self.plan.analysis.method,
             privacy.cap,
@@ -66,9 +70,11 @@ class Channel:
             self.charter.label(COORDINATOR),
             len(self.charter.sites),
             lattice(self.plan.time.marks),
+            self.chain.format,
+            self.gate,
         )
         self.exchange_keys: list[bytes] = []  # from the join
-        self.gate_key = b""  # from the join; a site's only
+        self.gate_key = b""  # from the join, for the keyed gate; a site's only
         self.last_bundle: Bundle | None = None  # as the coordinator signed it
         self.unread = Counter[Kind]()  # shares that this party's key does not open
 

@@ -1,10 +1,10 @@
 """A whole study in one process, for someone who holds every site's rows."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from protocol.charter import AUDITOR, COORDINATOR
-from protocol.envelope import parse
+from protocol.envelope import LOG_FORMAT, parse
 from protocol.identity import Identity
 from protocol.log import PROPOSAL
 from secure_fedcr.errors import StudyStopped
@@ -38,11 +38,11 @@ def compute(
 class LocalStudy:
     """Every party under its own keys, with nothing but bytes passing between them."""
 
-    def __init__(self, plan: Plan, sites: Mapping[str, Rows]) -> None:
+    def __init__(self, plan: Plan, sites: Mapping[str, Rows], log_format: Literal[1, 2] = LOG_FORMAT) -> None:
         self.auditor, coordinator = Identity(AUDITOR), Identity(COORDINATOR)
         self.policy = own_policy(plan)
         identities = [Identity(name) for name in sorted(sites)]
-        proposal = party.propose(plan, coordinator, [own.card for own in identities], self.auditor.card)
+        proposal = party.propose(plan, coordinator, [own.card for own in identities], self.auditor.card, log_format)
         guard = None if plan.analysis.method == "relay-as-published" else self.policy
         self.log = {PROPOSAL: proposal}
         self.coordinator = View(parse(proposal), coordinator)

@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 from pydantic import ValidationError
 
@@ -10,19 +11,31 @@ from audit.disclosure import guard
 from protocol import envelope, post
 from protocol.bodies import Abort, Proposal, Reason
 from protocol.charter import AUDITOR, COORDINATOR, MAX_SITES, Charter
-from protocol.envelope import Header, Kind
+from protocol.envelope import LOG_FORMAT, Header, Kind
 from protocol.errors import UsageError
+from protocol.gates import Gate, gate_for
 from protocol.identity import Card, Identity
 from protocol.record import Record, digest
 from secure_fedcr.errors import PlanError
 from secure_fedcr.method.choose import steps_of
-from secure_fedcr.method.requests import GateRequest
+from secure_fedcr.method.requests import GateRequest, Request
 from secure_fedcr.plan import Plan
 from secure_fedcr.study.channel import TO_EVERYONE, Site
 from secure_fedcr.study.view import View
 
 
-def propose(plan: Plan, coordinator: Identity, sites: Sequence[Card], auditor: Card) -> bytes:
+def _require_room(gate: Request, sites: int) -> None:
+    """For the keyed gate, which unlike the shared one is not run in batches."""
+    room = min(envelope.MAX_MESSAGE_BYTES, post.MAX_PARCEL_BYTES // sites)
+    if isinstance(gate, GateRequest) and 8 * len(gate.groups) * gate.thresholds.max() > room:
+        raise PlanError(
+            "The gate's messages would be too large. Use fewer levels, causes or sites, or a lower min_count."
+        )
+
+
+def propose(
+    plan: Plan, coordinator: Identity, sites: Sequence[Card], auditor: Card, log_format: Literal[1, 2] = LOG_FORMAT
+) -> bytes:
     """The first message of a new study."""
     least = max(plan.privacy.colluding_sites + 1, 2)
     if not least <= len(sites) <= MAX_SITES:
@@ -30,13 +43,10 @@ def propose(plan: Plan, coordinator: Identity, sites: Sequence[Card], auditor: C
             f"With colluding_sites = {plan.privacy.colluding_sites}, a study needs from {least} to {MAX_SITES} sites, "
             f"and this one has {len(sites)}. For one site's own rows, use `secure-fedcr pooled`."
         )
-    gate = next(steps_of(plan, len(sites)))
-    room = min(envelope.MAX_MESSAGE_BYTES, post.MAX_PARCEL_BYTES // len(sites))
-    if isinstance(gate, GateRequest) and 8 * len(gate.groups) * plan.privacy.threshold > room:
-        raise PlanError(
-            "The gate's messages would be too large. Use fewer levels, causes or sites, or a lower min_count."
-        )
-    body = Proposal(reading_seed=secrets.token_bytes(32), plan=plan.model_dump_json().encode()).encode()
+    if gate_for(log_format, len(sites), plan.privacy.colluding_sites) is Gate.KEYED:
+        _require_room(next(steps_of(plan, len(sites), log_format=log_format)), len(sites))
+    seed, text = secrets.token_bytes(32), plan.model_dump_json().encode()
+    body = Proposal(reading_seed=seed, plan=text, format=log_format).encode()
     try:
         charter = Charter(
             nonce=secrets.token_bytes(32),
@@ -47,8 +57,12 @@ def propose(plan: Plan, coordinator: Identity, sites: Sequence[Card], auditor: C
         )
     except ValidationError as error:
         problem = error.errors()[0]["msg"].removeprefix("Value error, ")
-        raise UsageError(f"{problem}. Each site, the coordinator and the auditor needs a card of its own.") from None
+        raise UsageError(
+            f"{problem}. Each site needs a name of its own, and each role its own keys: "
+            "an institution with two roles runs `secure-fedcr keygen` with two homes."
+        ) from None
     header = Header(
+        format=log_format,
         study=charter.fingerprint,
         round=0,
         kind=Kind.PROPOSAL,

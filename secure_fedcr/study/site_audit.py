@@ -1,13 +1,17 @@
-"""A site's own audit: with its rows and its secret, it works out again every message that it sent."""
+"""A site's own audit: with its rows and its secret, it works out again every message that it sent.
+
+It also works out what the study has told it about the other sites' counts.
+"""
 
 from collections.abc import Mapping
 
-from audit.page import Sent
+from audit.page import Sent, SiteAudit
 from audit.report import HOLDS
 from protocol import envelope
 from protocol import log as logs
 from protocol.envelope import Message, message_name
 from protocol.identity import Identity
+from secure_fedcr.method.gating import deduction, groups
 from secure_fedcr.study.channel import Site
 from secure_fedcr.study.party import body_of
 from secure_fedcr.study.view import View
@@ -25,12 +29,18 @@ def check_sent(view: View, site: Site, message: Message) -> Sent:
     return Sent(message.header.name, HOLDS[view.kind], matches, view.exchange.unmasked(site))
 
 
-def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site) -> list[Sent]:
+def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site) -> SiteAudit:
     """`log` may end with the site's answer to a round that is still open."""
-    view, sent = View(envelope.parse(log[logs.PROPOSAL], logs.PROPOSAL), identity), []
+    view, sent, bounds = View(envelope.parse(log[logs.PROPOSAL], logs.PROPOSAL), identity), [], []
     for finished in (*logs.finished_rounds(log), None):
         if (name := message_name(view.chain.round, view.me)) in log:
             sent.append(check_sent(view, site, envelope.parse(log[name], name)))
         if finished:
+            exchange = view.exchange
             view.accept(*finished)
-    return sent
+            bounds += exchange.bounds(site)
+    try:
+        fixed = [groups.describe(view.plan, group) for group in deduction.fixed_counts(view.plan, bounds, site.rows)]
+    except deduction.Contradiction:
+        fixed = None
+    return SiteAudit(sent, fixed, view.plan.privacy.cap)

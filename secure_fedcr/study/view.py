@@ -54,7 +54,7 @@ class View(Channel):
         yield End(self, self.outcome)
 
     def _method(self) -> Rounds[Result | StudyStopped]:
-        steps, opened = steps_of(self.plan, len(self.charter.sites)), None
+        steps, opened = steps_of(self.plan, len(self.charter.sites), log_format=self.chain.format), None
         while True:
             try:
                 request = steps.send(opened)
@@ -97,8 +97,9 @@ class View(Channel):
             if share.header.kind is not self.kind or share.header.sender not in speakers:
                 raise self.chain.refuse(Check.CHAIN, share, "is not a message that this round asks for")
         if len(shares) < len(speakers):
-            bundle = message_name(self.chain.round, COORDINATOR)
-            raise ProtocolError(Check.CHAIN, "leaves out a site whose turn it is", self.disclosure.coordinator, bundle)
+            absent = min(set(speakers) - {share.header.sender for share in shares})
+            problem, bundle = f"leaves out {self.charter.label(absent)}", message_name(self.chain.round, COORDINATOR)
+            raise ProtocolError(Check.CHAIN, problem, self.disclosure.coordinator, bundle)
         finished = self.exchange
         try:
             self.exchange = self._rounds.send(finished.open(shares, posted))

@@ -1,7 +1,6 @@
 """Each rule, against a log in which its fault really occurs."""
 
 import json
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -18,18 +17,17 @@ from protocol.envelope import Kind, parse
 from protocol.errors import ProtocolError, UsageError
 from protocol.identity import Identity
 from secure_fedcr.method import precision, requests
-from secure_fedcr.rows import concatenate
 from secure_fedcr.study import party, replay, site_audit
 from secure_fedcr.study.channel import TO_EVERYONE
 from secure_fedcr.study.local import LocalStudy
 from tests import weakened
-from tests.studies import NUMERIC, changed, cohort, deal, make_plan, make_rows, named
+from tests.studies import NUMERIC, changed, cohort, deal, make_plan, make_rows, named, played_until
 
 SITES = deal(cohort(0, 900), (1, 1, 1))
 
 
-def played(plan=None, sites=SITES, guard=True):
-    study = LocalStudy(plan or make_plan(), named(sites))
+def played(plan=None, sites=SITES, guard=True, log_format=2):
+    study = LocalStudy(plan or make_plan(), named(sites), log_format)
     study.sites = [(view, site if guard else party.Site(site.rows, None)) for view, site in study.sites]
     study.play()
     return study
@@ -49,11 +47,8 @@ def failed(report):
     return {rule: names for rule, names in faults.items() if names}
 
 
-def until(name, plan=None, sites=SITES):
-    study = LocalStudy(plan or make_plan(), named(sites))
-    while study.coordinator.round_name != name:
-        study.play_round()
-    return study
+def until(name, plan=None, sites=SITES, log_format=2):
+    return played_until(name, plan or make_plan(), sites, log_format)
 
 
 def log_with_round(study, answers, edit=lambda body: body, body=None):
@@ -76,9 +71,36 @@ def test_without_a_key_the_rest_is_not_checkable():
     assert [finding.rule for finding in report.findings if finding.verdict is Verdict.PASS] == ["R1", "R2"]
 
 
-def test_a_sites_key_cannot_recompute_the_gate():
-    report = replay.audit(honest().log, honest().sites[0][0].identity, DEFAULT)
+@pytest.mark.parametrize("sites", [2, 3, 5])
+def test_a_sites_own_key_is_enough_for_a_full_verdict(sites):
+    study = played(sites=deal(cohort(0, 900), (1,) * sites))
+    report = replay.audit(study.log, study.sites[-1][0].identity, DEFAULT)
+    assert report.verdict is Verdict.PASS and report.findings == audit(study).findings
+    assert "was opened" in report.summary and "no outside review" in report.summary
+    assert ("each can work out the other's totals" in report.summary) == (sites == 2)
+    assert "Nobody saw" not in report.model_dump_json()
+
+
+def test_a_sites_key_cannot_recompute_the_keyed_gate():
+    study = played(log_format=1)
+    report = replay.audit(study.log, study.sites[0][0].identity, DEFAULT)
     assert [finding.rule for finding in report.findings if finding.verdict is not Verdict.PASS] == ["R3", "R6"]
+
+
+def test_r14_a_new_study_with_the_keyed_gate_is_for_review_and_a_policy_can_refuse_it():
+    study = played(make_plan(colluding_sites=2), deal(cohort(0, 1600), (1,) * 4))
+    report = audit(study)
+    assert [(f.rule, f.verdict) for f in report.findings if f.verdict != "pass"] == [("R14", Verdict.REVIEW)]
+    assert "must be independent of every site" in report.findings[-1].faults[0].text
+    strict = Policy(min_count=11, allow_keyed_gate=False)
+    assert list(failed(audit(study, policy=strict))) == ["R4"] and audit(honest(), policy=strict).verdict == "pass"
+
+
+def test_a_message_in_another_format_than_the_proposals_is_refused():
+    study = until("cells")
+    study.sites[0][0].chain.format = 1
+    with pytest.raises(ProtocolError, match="belongs to another study"):
+        study.play_round()
 
 
 def test_a_stranger_cannot_read_the_log():
@@ -108,8 +130,8 @@ def test_r2_second_answer_in_the_log():
     study = until("cells")
     second = study.answers()[1]
     study.play()
-    assert failed(audit(study, study.log | {"003-site-002.json": second})) == {
-        "R2": {("003-site-002.json", "hospital B (site-002)")}
+    assert failed(audit(study, study.log | {"004-site-002.json": second})) == {
+        "R2": {("004-site-002.json", "hospital B (site-002)")}
     }
 
 
@@ -129,7 +151,7 @@ def test_r3_message_that_carries_more_than_it_may(fault):
     )
     answer = view.seal(Kind.SUM, (*TO_EVERYONE, "site-001") if fault == "extra reader" else TO_EVERYONE, body)
     log = log_with_round(study, [*study.answers()[:2], answer], body=Bundle(request="update"))
-    assert failed(audit(study, log))["R3"] == {("003-site-003.json", "hospital C (site-003)")}
+    assert failed(audit(study, log))["R3"] == {("004-site-003.json", "hospital C (site-003)")}
 
 
 def test_r4_plan_weaker_than_the_officers_policy():
@@ -145,7 +167,7 @@ def test_r6_coordinator_misreports_the_gate(truth):
         passed[place], proofs[place] = not truth, 0
         return body.model_copy(update={"passed": passed.tobytes(), "proofs": proofs.tobytes()})
 
-    study = until("gate")
+    study = until("gate", log_format=1)
     assert failed(audit(study, log_with_round(study, study.answers(), flip)))["R6"] == {
         ("002-coordinator.json", "coordinator")
     }
@@ -156,11 +178,11 @@ def fine_steps(monkeypatch):
 
 
 FAULTY_BUILDS = {
-    "R5": (weakened.knots_off_the_lattice, "002", SITES),
-    "R7": (weakened.cells_without_the_gate, "002", deal(cohort(0, 900, (0.6, 0.6, 0.6)), (1, 1, 1))),
-    "R8": (weakened.updates_at_report_times, "003", deal(cohort(0, 900, (0.3, 0.6, 0.13)), (1, 1, 1))),
-    "R10": (fine_steps, "003", SITES),
-    "R10 minority": (weakened.no_cover_for_minorities, "003", deal(cohort(0, 900, (0.005, 0.6, 0.4)), (1, 1, 1))),
+    "R5": (weakened.knots_off_the_lattice, "003", SITES),
+    "R7": (weakened.cells_without_the_gate, "003", deal(cohort(0, 900, (0.6, 0.6, 0.6)), (1, 1, 1))),
+    "R8": (weakened.updates_at_report_times, "004", deal(cohort(0, 900, (0.3, 0.6, 0.13)), (1, 1, 1))),
+    "R10": (fine_steps, "004", SITES),
+    "R10 minority": (weakened.no_cover_for_minorities, "004", deal(cohort(0, 900, (0.005, 0.6, 0.4)), (1, 1, 1))),
 }
 
 
@@ -179,13 +201,12 @@ def test_r7_site_lies_at_the_gate():
     """The lie works: small counts are opened. Unless the liar pads those too, the sites then stop."""
     study = until("gate")
     view, site = study.sites[2]
-    view.exchange.test = replace(view.exchange.test, cap=99)
-    study.sites[2] = (view, party.Site(concatenate([site.rows] * 3), None, site.secret))
+    true = view.exchange.capped(site)
+    view.exchange.capped = lambda _: np.where(true < 3, 20, true)
     study.play_round()
-    study.sites[2] = (view, site)
     with pytest.raises(ProtocolError, match="a site lied at the gate"):
         study.play()
-    assert ("002-coordinator.json", "coordinator") in failed(audit(study))["R7"]
+    assert ("003-coordinator.json", "coordinator") in failed(audit(study))["R7"]
 
 
 def play_with_lie(study, site, change):
@@ -237,15 +258,15 @@ def test_a_hop_that_overflows_at_the_next_site_is_blamed_on_its_sender():
 
 def test_r9_too_many_time_points_for_the_policy():
     report = audit(honest(), policy=Policy(min_count=11, patients_per_time_point=150))
-    assert list(failed(report)) == ["R9"] and ("003-coordinator.json", "coordinator") in failed(report)["R9"]
+    assert list(failed(report)) == ["R9"] and ("004-coordinator.json", "coordinator") in failed(report)["R9"]
 
 
 def test_r11_and_more_relay_as_published_fails_for_what_it_leaks():
     sites = [*deal(cohort(0, 2400), (12, 4, 3)), make_rows([77] * 7, 1)]
     report = audit(played(make_plan(method="relay-as-published"), sites))
     faults, small = failed(report), "hospital D (site-004)"
-    assert ("005-site-001.json", "hospital A (site-001)") in faults["R5"]
-    assert ("004-site-004.json", small) in faults["R11"] and ("009-site-004.json", small) in faults["R8"]
+    assert ("006-site-001.json", "hospital A (site-001)") in faults["R5"]
+    assert ("005-site-004.json", small) in faults["R11"] and ("010-site-004.json", small) in faults["R8"]
     assert not [fault for finding in report.findings for fault in finding.faults if "7" in fault.text]
     assert all(set(curve.knots) <= set(report.grid) for curve in report.curves)
 
@@ -267,7 +288,7 @@ def nudged(body):
     return body.model_copy(update={"parameters": (np.frombuffer(body.parameters) * 1.001).tobytes()})
 
 
-@pytest.mark.parametrize(("rule", "name", "number"), [("R12", "cells", "003"), ("R13", "update", "004")])
+@pytest.mark.parametrize(("rule", "name", "number"), [("R12", "cells", "004"), ("R13", "update", "005")])
 def test_r12_r13_coordinator_posts_what_does_not_follow(rule, name, number):
     study = until(name)
     assert failed(audit(study, log_with_round(study, study.answers(), nudged)))[rule] == {
@@ -279,7 +300,7 @@ def test_r13_site_signs_another_result():
     study = until("close")
     answers = [study.sites[0][0].seal(Kind.CLOSE, TO_EVERYONE, Close(result_hash="0" * 64)), *study.answers()[1:]]
     report = audit(study, log_with_round(study, answers, body=Bundle(request="end")))
-    assert failed(report) == {"R13": {("005-site-001.json", "hospital A (site-001)")}}
+    assert failed(report) == {"R13": {("006-site-001.json", "hospital A (site-001)")}}
 
 
 def test_r13_published_result_was_edited(tmp_path):
@@ -299,7 +320,7 @@ def names_it(log, name):
 
 
 @settings(max_examples=10 * settings().max_examples)
-@given(st.integers(0, 20), st.floats(0, 1, exclude_max=True) | st.integers(-200, 600), st.integers(0, 7))
+@given(st.integers(0, 24), st.floats(0, 1, exclude_max=True) | st.integers(-200, 600), st.integers(0, 7))
 def test_any_flipped_bit_fails_the_audit(which, where, bit):
     name = sorted(honest().log)[which]
     raw = bytearray(honest().log[name])
@@ -315,24 +336,19 @@ def test_any_deleted_repeated_swapped_or_foreign_message_fails_the_audit():
         names_it(log | {"copy of " + name: log[name]}, "copy of " + name)
         names_it(log | {name: log[other], other: log[name]}, min(name, other))
         names_it(log | {name: foreign[name]}, name if name != names[0] else names[1])
-    names_it({name: raw for name, raw in log.items() if name < "005"}, "005-coordinator.json")
+    names_it({name: raw for name, raw in log.items() if name < "006"}, "006-coordinator.json")
 
 
 def test_site_audit_confirms_its_messages_and_sees_one_that_differs():
     view, site = honest().sites[1]
-    sent = site_audit.site_audit(honest().log, view.identity, site)
-    assert [message.matches for message in sent] == [True] * 5
-    exposed_events = dict(sent[2].numbers)["a count of patients (cells: cause1), exposed arm"]
+    sent = site_audit.site_audit(honest().log, view.identity, site).sent
+    assert [message.matches for message in sent] == [True] * 6
+    exposed_events = dict(sent[3].numbers)["a count of patients (cells: cause1), exposed arm"]
     rows = site.rows
     assert sum(map(int, exposed_events.split(","))) == (rows.exposed & (rows.outcome == 1) & (rows.tick <= 200)).sum()
     other = party.Site(changed(rows, slice(40), tick=3, outcome=1), site.policy, site.secret)
-    assert [m.matches for m in site_audit.site_audit(honest().log, view.identity, other)] == [
-        True,
-        False,
-        False,
-        False,
-        True,
-    ]
+    sent = site_audit.site_audit(honest().log, view.identity, other).sent
+    assert [message.matches for message in sent] == [True, False, True, False, False, True]
 
 
 def test_policies(tmp_path):

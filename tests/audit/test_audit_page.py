@@ -32,7 +32,8 @@ def test_audit_page_on_screen_and_in_print(page, tmp_path):
     finished = api.play(*nasty_study("aggregate"))
     show(page, tmp_path, audit_files(finished.report)["audit.html"])
     assert page.inner_text("#verdict strong") == "Pass" and page.locator("#verdict").bounding_box()["y"] < 250
-    assert page.locator("#findings tr").count() == 13
+    assert page.locator("#findings tr").count() == 14
+    assert "no outside review" in page.inner_text("#verdict") and "yes" not in page.inner_text("#small-counts")
     assert page.locator("#cells rect").count() == sum(curve.time_points for curve in finished.report.curves)
     assert page.locator(".messages tr").count() == len(finished.log)
     assert 3 <= len(re.findall(rb"/Type /Page\b", page.pdf())) <= 8
@@ -49,5 +50,5 @@ def test_sites_own_page(page, tmp_path):
     study.play()
     view, site = study.sites[3]
     show(page, tmp_path, site_page(NASTY, view.identity.name, site_audit.site_audit(study.log, view.identity, site)))
-    assert page.inner_text(".verdict strong") == "Pass"
+    assert page.inner_text(".verdict strong") == "Pass" and "No count from 1 to 10" in page.inner_text("#deduction")
     assert page.locator("tr", has_text="exposed arm: everyone").locator("td").last.inner_text() == "1"

@@ -106,11 +106,11 @@ def test_audit_show_decide_verify(demo, command, tmp_path):
     folder = shutil.copytree(demo[0], tmp_path / "study")
     log, key = folder / "log", ("--key", folder / "auditor.key")
     assert command("audit", log, *key, "--out", tmp_path / "audit")[0] == 0
-    assert "estimates.csv" in json.loads((tmp_path / "audit/audit.json").read_text())["findings"][-1]["evidence"]
+    assert "estimates.csv" in json.loads((tmp_path / "audit/audit.json").read_text())["findings"][12]["evidence"]
     assert "NOT CHECKABLE" in command("audit", log)[1]
     assert command("audit", log, *key, "--policy", "all-of-us")[0] == 1
     assert command("audit", folder, *key)[0] == command("audit", log, "--key", folder / "plan.toml")[0] == 2
-    assert "a count of patients (cells: death)" in command("show", log / "006-site-003.json", *key)[1]
+    assert "a count of patients (cells: death)" in command("show", log / "007-site-003.json", *key)[1]
 
     assert command("decide", log, "reject", *key, "--comment", "Not yet")[0] == 0
     decision = folder / "decision.json"

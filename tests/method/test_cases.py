@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 from secure_fedcr import api, load_plan, run_pooled
-from tests.studies import beside
+from secure_fedcr.rows import concatenate
+from tests.method.test_deduction import fixed
+from tests.studies import beside, deal
 
 CASES = Path(os.environ.get("SECURE_FEDCR_CASES", Path(__file__).parents[3] / "shared" / "cases"))
 NAMES = ["lung", "mgus", "rotterdam", "transplant"]
@@ -46,7 +48,15 @@ def test_pooled_equals_r(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_run_passes_its_audit_in_few_rounds(name):
     assert finished(name).report.verdict == "pass"
-    assert finished(name).result.rounds <= (5 if name == "lung" else 11)
+    assert finished(name).result.rounds <= (6 if name == "lung" else 11)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("sites", [3, 5, 8])
+def test_no_site_can_fix_a_small_count(name, sites):
+    plan, files = inputs(name)
+    rows = concatenate(list(api.read_sites(plan, files).values()))
+    assert fixed(plan, deal(rows[np.random.default_rng(0).permutation(len(rows))], range(sites, 0, -1))) == {}
 
 
 def test_run_is_close_to_r():

@@ -183,13 +183,17 @@ def test_a_knot_off_the_lattice_is_seen(monkeypatch):
 
 def message_sizes(study):
     played, sizes = LocalStudy(study.plan, named(study.sites)), defaultdict(set)
+    first_sum = 3 + (played.coordinator.gate == "shared")
     while not played.coordinator.chain.ended:
         name, number = played.coordinator.round_name, played.coordinator.chain.round
         played.play_round()
         shares = [parse(played.log[share.header.name]) for share in played.coordinator.chain.rounds[number].shares]
-        # The first site's join also carries the gate key, and only the first Newton round counts the arms.
+        # The first sites deal the gate's tables, or carry its key. Only the first Newton round counts the arms.
         # A header holds the round's number, which has two digits after a long fit.
-        sizes[name, number == 3] |= {len(share.payload) - len(str(number)) for share in shares[name == "join" :]}
+        first = 2 * (name == "gate") + (name == "join")
+        lengths = [len(share.payload) - len(str(number)) for share in shares]
+        sizes[name, number == first_sum] |= set(lengths[first:])
+        sizes[name, "first sites"] |= set(lengths[:first] or [0])
     return sizes
 
 

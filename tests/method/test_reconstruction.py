@@ -8,15 +8,27 @@ from itertools import product
 import numpy as np
 import pytest
 
-from protocol import envelope, threshold
+from protocol import envelope
 from protocol.bodies import Share
+from protocol.gates import keyed
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method import pooled
 from secure_fedcr.rows import concatenate
 from secure_fedcr.study import local
-from secure_fedcr.study.local import LocalStudy
 from tests import weakened
-from tests.studies import BINARY, changed, cohort, deal, flat, make_plan, make_rows, named, openings, rounds_named, row
+from tests.studies import (
+    BINARY,
+    changed,
+    cohort,
+    deal,
+    flat,
+    make_plan,
+    make_rows,
+    openings,
+    played_until,
+    rounds_named,
+    row,
+)
 
 
 def on_both(monkeypatch, weaken, attempt, label):
@@ -38,36 +50,29 @@ def misfit(request, opened, guess, keep=lambda key, size: slice(None)):
     return total
 
 
-def study_at(name, sites):
-    study = LocalStudy(make_plan(), named(sites))
-    while study.coordinator.round_name != name:
-        study.play_round()
-    return study
-
-
 def test_coordinator_cannot_read_one_sites_sums(monkeypatch):
     sites = deal(cohort(0, 600))
 
     def attempt():
-        study = study_at("cells", sites)
+        study = played_until("cells", make_plan(), sites)
         share = study.coordinator.read(envelope.parse(study.answers()[3]), Share)
         return np.mean(np.frombuffer(share.values, "<i8")[:-1] == study.coordinator.request.rounded(sites[3], 3))
 
     assert on_both(monkeypatch, weakened.no_masks, attempt, "share of a site's sums read") == (1, 0)
 
 
-def test_coordinator_cannot_read_counts_from_the_gate(monkeypatch):
+def test_coordinator_alone_cannot_read_counts_from_the_keyed_gate(monkeypatch):
     sites = deal(cohort(0, 600))
 
     def attempt():
-        study = study_at("gate", sites)
+        study = played_until("gate", make_plan(), sites, log_format=1)
         view, request = study.coordinator, study.coordinator.request
         shares = [view.read(envelope.parse(raw), Share, view.readers).values for raw in study.answers()]
         entries = view.exchange.test.totals(shares)[0]
         truth = sum(np.minimum(request.count(rows), 11) for rows in sites)
         small = (truth > 0) & (truth < 11)
         # Unblinded, the entries are m, m − 1, …; and unshuffled, the zero is at place m.
-        by_size = np.where(entries < threshold.PRIME // 2, entries, 0).max(1)
+        by_size = np.where(entries < keyed.PRIME // 2, entries, 0).max(1)
         return max(np.mean((guess == truth)[small]) for guess in (by_size, entries.argmin(1)))
 
     weak, real = on_both(monkeypatch, weakened.gate_without_blinding, attempt, "share of small counts read at the gate")
@@ -75,19 +80,10 @@ def test_coordinator_cannot_read_counts_from_the_gate(monkeypatch):
     assert real < 0.15  # guessing one of 22 places is right 1 time in 22
 
 
-def test_site_cannot_open_the_gates_shares():
-    """A site holds the gate key, so with the shares it would read the capped counts."""
-    sites = deal(cohort(0, 600))
-    study = study_at("gate", sites)
+def test_site_alone_cannot_open_the_keyed_gates_shares():
+    study = played_until("gate", make_plan(), deal(cohort(0, 600)), log_format=1)
     view, answers = study.sites[1][0], [envelope.parse(raw) for raw in study.answers()]
     assert [view.read(answer, Share, view.readers) for answer in answers] == [None] * 4
-
-    leaked = [study.coordinator.read(answer, Share, view.readers).values for answer in answers]
-    test = view.exchange.test
-    entries, factors = test.totals(leaked)[0], 1 + test._draw("factors", threshold.PRIME - 1)
-    unblinded = entries * np.vectorize(lambda r: pow(int(r), -1, threshold.PRIME))(factors) % threshold.PRIME
-    truth = sum(np.minimum(view.request.count(rows), 11) for rows in sites)
-    assert (np.where(unblinded < 1000, unblinded, 0).max(1) == truth).all()
 
 
 @pytest.mark.parametrize(("colluding", "shares"), [(1, (9, 1)), (2, (9, 9, 2))])
@@ -200,7 +196,7 @@ def test_one_level_within_a_cell_is_not_counted(monkeypatch):
 
     def attempt():
         errors = []
-        for seed in range(8):
+        for seed in range(40):
             level = (np.random.default_rng(seed + 99).random(2000) < 0.15).astype(np.int16)
             rows = cohort(seed, 2000, (0, 0.6, 0.4), covariates=[level], effects=[1.2])
             *_, (cells, totals), (update, sums) = openings(plan, deal(rows))[1]

@@ -21,6 +21,11 @@ def network(tmp_path, command):
     return Network(tmp_path, command).start()
 
 
+@pytest.fixture
+def keyed(format_1, tmp_path, command):
+    return Network(tmp_path, command).start()
+
+
 def refuses(network, parties, *words):
     before = network.entries()
     for name in [*parties, *parties]:  # and again
@@ -45,23 +50,23 @@ def with_parameter(place, change):
 
 
 def test_coordinator_moves_a_knot(network):
-    post_bundle(network, 2, with_parameter(0, lambda knot: knot + 1))
+    post_bundle(network, 3, with_parameter(0, lambda knot: knot + 1))
     refuses(network, SITES, HUB, "R12")
 
 
 def test_coordinator_asks_for_a_finer_step(network):
-    post_bundle(network, 3, with_parameter(-1, lambda step: step / 2))
+    post_bundle(network, 4, with_parameter(-1, lambda step: step / 2))
     refuses(network, SITES, HUB, "R12")
 
 
 def test_floating_point_error_in_a_request_is_let_through(network):
-    post_bundle(network, 3, with_parameter(-1, lambda step: step * (1 + 1e-12)))
+    post_bundle(network, 4, with_parameter(-1, lambda step: step * (1 + 1e-12)))
     network.step(*SITES)
-    assert len(network.shares(4)) == 3
+    assert len(network.shares(5)) == 3
 
 
 def test_coordinator_forges_a_sum(network):
-    post_bundle(network, 4, with_parameter(0, lambda estimate: estimate + 0.01))
+    post_bundle(network, 5, with_parameter(0, lambda estimate: estimate + 0.01))
     refuses(network, SITES, HUB, "R13")
 
 
@@ -75,7 +80,9 @@ def test_coordinator_forges_a_share(network):
     refuses(network, SITES, HUB, "003-site-001.json, which is not signed")
 
 
-def test_coordinator_claims_a_false_pass_and_gets_no_second_guess(network):
+def test_coordinator_claims_a_false_pass_and_gets_no_second_guess(keyed):
+    network = keyed
+
     def pass_everything(body):
         return body.model_copy(update={"passed": b"\x01" * len(body.passed)})
 
@@ -86,31 +93,61 @@ def test_coordinator_claims_a_false_pass_and_gets_no_second_guess(network):
     refuses(network, SITES, HUB, "R6")
 
 
-def test_coordinator_drops_a_site(network):
-    post_bundle(network, 3, listed=lambda shares: shares[:2])
+@pytest.mark.parametrize("number", [2, 3, 4], ids=["gate", "committee", "cells"])
+def test_coordinator_drops_a_site(network, number):
+    post_bundle(network, number, listed=lambda shares: shares[:2])
     refuses(network, SITES, HUB, "leaves out south (site-003)")
 
 
-def test_coordinator_replays_an_old_round(network):
-    old = network.advance_to(3).entries(2, "coordinator")[0].name
-    shutil.copy(network.mailbox / old, network.mailbox / old.replace("-002-", "-003-"))
+def test_coordinator_claims_an_outcome_of_the_shared_gate(network):
+    post_bundle(network, 3, lambda body: body.model_copy(update={"passed": b"\x01"}))
+    refuses(network, SITES, HUB, "R12")
+
+
+@pytest.mark.parametrize("number", [2, 3], ids=["gate", "committee"])
+def test_coordinator_withholds_a_gate_round_and_gets_no_second_answer(network, number):
+    """It empties the mailbox of the answers, hoping for fresh ones."""
+    first = [share.raw for share in network.advance_to(number).shares(number)]
+    for entry in network.entries(number):
+        (network.mailbox / entry.name).unlink()
+    network.step(*SITES)
+    assert [share.raw for share in network.shares(number)] == first and not network.entries(number + 1)
+
+
+@pytest.mark.parametrize("number", [1, 2], ids=["before the gate", "before the committee"])
+def test_coordinator_forks_after_an_answer_and_gets_no_second_one(network, number):
+    """It replaces its bundle by another that is just as valid, once the sites have answered the first."""
+    view, shares = network.advance_to(number).station("hub").view, network.shares(number)
+    network.step()
+    for entry in (*network.entries(number, "coordinator"), *network.entries(number + 1)):
+        (network.mailbox / entry.name).unlink()
+    network.put(*shares, view.conclude(shares))
+    refuses(network, SITES, HUB, "second, different message")
+
+
+@pytest.mark.parametrize("number", [2, 3, 4])
+def test_coordinator_replays_an_old_round(network, number):
+    old = network.advance_to(number).entries(number - 1, "coordinator")[0].name
+    shutil.copy(network.mailbox / old, network.mailbox / old.replace(f"-00{number - 1}-", f"-00{number}-"))
     refuses(network, SITES, HUB, "replay")
 
 
-def test_coordinator_lists_the_shares_of_an_old_round(network):
-    post_bundle(network, 4, listed=lambda _: network.shares(3))
-    refuses(network, SITES, HUB, "belongs to round 3")
+@pytest.mark.parametrize("number", [2, 3, 4, 5])
+def test_coordinator_lists_the_shares_of_an_old_round(network, number):
+    post_bundle(network, number, listed=lambda _: network.shares(number - 1))
+    refuses(network, SITES, HUB, f"belongs to round {number - 1}")
 
 
-def test_coordinator_shows_two_sites_different_requests(network, tmp_path):
+@pytest.mark.parametrize("number", [2, 3, 4], ids=["gate", "committee", "cells"])
+def test_coordinator_shows_two_sites_different_requests(network, tmp_path, number):
     """Each request is valid, and goes through a mailbox of its own. The answers cannot be joined."""
-    shutil.copytree(network.advance_to(2).mailbox, other := tmp_path / "other mailbox")
-    view, shares = network.station("hub").view, network.shares(2)
+    shutil.copytree(network.advance_to(number - 1).mailbox, other := tmp_path / "other mailbox")
+    view, shares = network.station("hub").view, network.shares(number - 1)
     network.put(*shares, view.conclude(shares), mailbox=other)
     network.step("hub", "east", "north")
     assert network.run("south", "step", "--mailbox", other)[0] == 0
-    (theirs,) = (e for e in post.entries(path.name for path in other.iterdir()) if e.round == 3)
-    view, shares = network.station("hub").view, [*network.shares(3), parse((other / theirs.name).read_bytes())]
+    (theirs,) = (e for e in post.entries(path.name for path in other.iterdir()) if e.round == number)
+    view, shares = network.station("hub").view, [*network.shares(number), parse((other / theirs.name).read_bytes())]
     with pytest.raises(ValueError, match="do not cancel"):
         view.exchange.open(shares, None)
     network.put(*shares, view.seal(Kind.BUNDLE, TO_EVERYONE, Bundle(request="update"), shares))
@@ -147,9 +184,9 @@ def test_site_sends_two_answers(network, late):
 
 
 def test_site_sends_an_answer_of_the_wrong_size(network):
-    network.advance_to(2).step("hub", "east", "south")
+    network.advance_to(3).step("hub", "east", "south")
     station = network.station("north")
-    station.view.accept((parcel := network.station("hub").parcel(2))[:-1], parcel[-1])
+    station.view.accept((parcel := network.station("hub").parcel(3))[:-1], parcel[-1])
     network.put(
         station.view.seal(Kind.SUM, TO_EVERYONE, Share(values=party.body_of(station.view, station.site).values[8:]))
     )
@@ -169,7 +206,8 @@ def test_sender_is_not_on_the_roster(network, claimed, words):
     assert network.entries(3, "coordinator")
 
 
-def test_first_site_gives_one_site_another_gate_key(network):
+def test_first_site_gives_one_site_another_gate_key(keyed):
+    network = keyed
     station = network.station("east")
     (network.mailbox / network.entries(1, "site-001")[0].name).unlink()
     body = party.body_of(station.view, station.site)
@@ -180,9 +218,9 @@ def test_first_site_gives_one_site_another_gate_key(network):
     refuses(network, ["south"], "east (site-001)", "uncommitted")
 
 
-def test_coordinator_fails_a_group_falsely_in_a_repeated_study(network):
+def test_coordinator_fails_a_group_falsely_in_a_repeated_study(keyed):
     """Its other cells, beside the first study's, could give a failing node's count."""
-
+    network = keyed
     network.advance_to(3).mailbox = network.folder / "second mailbox"
     view, shares = network.start().advance_to(2).station("hub").view, network.shares(2)
     test = view.exchange.test

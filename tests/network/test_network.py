@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,35 @@ def same_result_everywhere(network, plan=None, rows=ROWS):
     logs = [{p.name: p.read_bytes() for p in (network.study(party) / "log").iterdir()} for party in ("hub", *SITES)]
     assert all(log == logs[0] for log in logs)
     assert network.command("audit", network.study("east") / "log", "--key", network.folder / "irb/identity.key")[0] == 0
+
+
+def test_a_site_is_told_which_gate_the_study_has_and_may_refuse_the_keyed_one(network, tmp_path, request):
+    (policy := tmp_path / "policy.toml").write_text("min_count = 11\nallow_keyed_gate = false")
+
+    def join(site, *options):
+        status, said = network.join(site, "--policy", policy, *options)
+        return status, " ".join(said.split())
+
+    network.propose()
+    status, said = join("east")
+    assert status == 0 and "Gate: shared" in said and "also coordinates or audits learns no more" in said
+    network.propose(sites=SITES[1:])
+    status, said = join("north")
+    assert status == 0 and "Gate: veto" in said and "learns whether the others have enough" in said
+    request.getfixturevalue("format_1")
+    network.propose(PLAN_TOML.replace("small", "old"))
+    status, said = join("south")
+    assert status == 1 and "must be independent of every site" in said and "does not allow the keyed gate" in said
+
+
+def test_the_same_study_again_after_an_upgrade_is_no_exact_repeat(network):
+    """Its groups are tested at other caps, and its cells may differ."""
+    network.start().mailbox = network.folder / "second mailbox"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("secure_fedcr.study.party.propose", partial(propose, log_format=1))
+        network.propose()
+    status, said = network.join("east")
+    assert status == 2 and "differs in its gate" in said
 
 
 @pytest.mark.parametrize("mailbox", ["folder", "s3_mailbox", "sftp_mailbox"])
@@ -91,7 +121,7 @@ def test_site_sees_the_plan_and_sends_nothing_unless_it_approves(network):
 def test_review_holds_each_message_until_it_is_released(network):
     network.propose()
     assert [network.join(site, *["--review"] * (site == "east"))[0] for site in SITES] == [0, 0, 0]
-    for number in range(1, 6):
+    for number in range(1, 7):
         network.step()
         status, said = network.run("east", "release")
         assert status == 2 and f"00{number}-site-001.json" in said and not network.entries(number, "site-001")
@@ -105,7 +135,7 @@ def test_review_holds_each_message_until_it_is_released(network):
 def test_one_file_in_and_one_out_by_hand(network, tmp_path):
     network.propose()
     stick = tmp_path / "stick"
-    for number in range(6):
+    for number in range(7):
         shutil.rmtree(stick, ignore_errors=True)
         stick.mkdir()
         shutil.copy(network.mailbox / network.entries(number, "coordinator")[0].name, stick)
@@ -113,7 +143,7 @@ def test_one_file_in_and_one_out_by_hand(network, tmp_path):
             assert [network.join(site, *["--mailbox", stick] * (site == "east"))[0] for site in SITES] == [0, 0, 0]
         network.step(*SITES)
         answers = list(stick.glob("*site*"))
-        assert len(answers) == (number < 5)
+        assert len(answers) == (number < 6)
         for answer in answers:
             shutil.copy(answer, network.mailbox)
         network.step("hub")
@@ -175,14 +205,15 @@ def test_abort_stops_everybody_and_shows_in_the_audit(network):
 
 
 def test_a_site_that_has_signed_the_result_cannot_abort(network):
-    status, said = network.start().advance_to(5).run("east", "abort")
+    status, said = network.start().advance_to(6).run("east", "abort")
     assert status == 2 and "too late" in said
     network.finish()
     same_result_everywhere(network)
 
 
-def test_damage_to_a_sites_own_log_blames_nobody_and_can_be_mended(network):
-    lost = network.start().advance_to(3).study("north") / "log/002-site-003.json"
+@pytest.mark.parametrize("name", ["002-site-001.json", "002-site-003.json", "003-site-003.json"])
+def test_damage_to_a_sites_own_log_blames_nobody_and_can_be_mended(network, name):
+    lost = network.start().advance_to(4).study("north") / "log" / name
     lost.unlink()
     status, said = network.run("north", "step")
     assert status == 2 and "own copy" in said and lost.name in said and "from south" not in said
@@ -199,7 +230,7 @@ def test_a_plan_with_cells_too_small_for_the_policy_is_refused_before_the_gate(n
 
 
 def test_a_study_that_the_gate_stops_ends_with_a_sound_log(tmp_path, command):
-    network = Network(tmp_path, command, deal(cohort(0, 30), (1, 1, 1))).start().advance_to(3)
+    network = Network(tmp_path, command, deal(cohort(0, 30), (1, 1, 1))).start().advance_to(4)
     for party in ("hub", *SITES, "hub"):
         status, said = network.run(party, "step")
         assert status == 2 and "too small" in said
@@ -287,11 +318,11 @@ def test_every_party_survives_a_fault_at_every_write(network, monkeypatch, fault
 
     writes = survive("east", lambda: network.join("east"))
     assert [network.join(site)[0] for site in SITES[1:]] == [0, 0]
-    for _ in range(5):
+    for _ in range(6):
         for party in ("hub", "east"):
             writes += survive(party, lambda party=party: network.run(party, "step"))
         network.step(*SITES[1:])
-    assert writes >= 60
+    assert writes >= 72
     same_result_everywhere(network)
 
 
@@ -304,7 +335,7 @@ def test_a_party_restored_from_a_backup_does_not_speak_twice(network, tmp_path, 
 
 
 def test_a_restored_site_still_enters_the_gate_in_its_ledger(network, tmp_path):
-    shutil.copytree(network.start().advance_to(2).folder / "east", tmp_path / "backup")
+    shutil.copytree(network.start().advance_to(3).folder / "east", tmp_path / "backup")
     network.step("hub", "east", "backup")
     assert (tmp_path / "backup/ledger.json").read_text() == (tmp_path / "east/ledger.json").read_text()
 
@@ -331,7 +362,6 @@ def test_no_patient_value_or_site_secret_lies_outside_the_site(network, tmp_path
         secrets = [
             own.view.identity.seed,
             own.site.secret,
-            own.view.gate_key,
             ciphers.derive(own.site.secret, "exchange"),
         ]
         needles += [

@@ -1,4 +1,4 @@
-"""Masks, the blind test, keys and envelopes."""
+"""Masks, keys and envelopes."""
 
 import base64
 import json
@@ -10,9 +10,8 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import chisquare
 
-from protocol import bodies, ciphers, envelope, files, masks, threshold
+from protocol import bodies, ciphers, envelope, files, masks
 from protocol.envelope import Header, Kind
 from protocol.errors import ProtocolError, UsageError
 from protocol.identity import Card, Identity, key_file, load_identity
@@ -70,30 +69,6 @@ def test_a_copied_exchange_key_does_not_strip_a_sites_masks(monkeypatch):
     assert masks.mask_sums(plain[:2], victim) == plain.tobytes()
 
 
-def blind_test(counts, cap, colluding):
-    test = threshold.Test(len(counts[0]), cap, (colluding + 1) * cap, "round", secrets.token_bytes(32))
-    return test, [test.share(np.array(own), masker) for own, masker in zip(counts, maskers(len(counts)), strict=True)]
-
-
-@many
-@given(tables(0, 15), st.integers(1, 12), st.integers(0, 2))
-def test_blind_test_equals_the_plain_comparison(counts, cap, colluding):
-    test, shares = blind_test(counts, cap, colluding)
-    passed, proofs = test.open(shares)
-    assert (passed == (np.minimum(counts, cap).sum(0) >= (colluding + 1) * cap)).all()
-    assert (proofs == test.proofs(passed)).all()
-
-
-def test_a_failing_group_shows_neither_its_size_nor_a_proof():
-    test, shares = blind_test([[3] * 4000, [1] * 4000], 11, 1)
-    blinded, tagged = test.totals(shares)
-    assert chisquare(np.bincount(blinded.argmin(1))).pvalue > 1e-9
-    assert chisquare(np.bincount(blinded[blinded > 0] * 16 // threshold.PRIME)).pvalue > 1e-9
-    inverses = np.array([0, *(pow(x, -1, threshold.PRIME) for x in range(1, threshold.PRIME))])
-    best_try = (tagged * inverses[blinded]).sum(1) % threshold.PRIME
-    assert (best_try == test.proofs(np.ones(4000, bool))).sum() < 8  # right 1 time in 65521
-
-
 IDENTITY_POINT = b"\x01" + bytes(31)
 ORDER_EIGHT = bytes.fromhex("c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac037a")
 
@@ -114,16 +89,20 @@ def test_rosters_with_a_repeated_key_or_too_few_sites_are_refused():
     one, two, auditor = (Identity(name).card for name in ("one", "two", "auditor"))
     with pytest.raises(UsageError, match="one and copy have the same key"):
         party.propose(make_plan(), Identity("c"), [one, one.model_copy(update={"name": "copy"})], auditor)
+    with pytest.raises(UsageError, match="have the same name"):
+        party.propose(make_plan(), Identity("c"), [one, Identity("one").card], auditor)
+    assert party.propose(make_plan(), Identity("one"), [one, two], Identity("one").card)  # one hospital, three roles
     with pytest.raises(PlanError, match="from 3"):
         party.propose(make_plan(colluding_sites=2), Identity("c"), [one, two], auditor)
 
 
-def test_a_study_whose_gate_would_not_fit_in_a_parcel_is_refused():
+def test_a_study_whose_keyed_gate_would_not_fit_in_a_parcel_is_refused():
     plan = make_plan(covariates={f"x{i}": BINARY for i in range(100)}, min_count=21, colluding_sites=2)
     hub, auditor, *sites = (Identity(str(i)) for i in range(122))
-    assert party.propose(plan, hub, [site.card for site in sites[:50]], auditor.card)
+    assert party.propose(plan, hub, [site.card for site in sites[:50]], auditor.card, 1)
     with pytest.raises(PlanError, match="too large"):
-        party.propose(plan, hub, [site.card for site in sites], auditor.card)
+        party.propose(plan, hub, [site.card for site in sites], auditor.card, 1)
+    assert party.propose(plan, hub, [site.card for site in sites], auditor.card)  # the shared gate runs in batches
 
 
 @posix_only
@@ -229,7 +208,8 @@ def test_body_parsers_accept_only_the_one_encoding(data, example):
         (lambda: framed(b" " * (envelope.MAX_HEADER_BYTES + 1)), "limit of 2 MiB"),
         (lambda: b"[" * 10**6, "not a secure-fedcr message"),
         (lambda: framed(b'{"shares":' + b"[" * 10**6), "header that is not valid"),
-        (lambda: SEALED.replace(b"message.v1", b"message.v2"), "format 2.*newer release"),
+        (lambda: SEALED.replace(b"message.v2", b"message.v3"), "format 3.*newer release"),
+        (lambda: SEALED.replace(b"message.v2", b"message.v1"), "not the only allowed one"),
     ],
 )
 def test_oversized_nested_and_newer_messages_are_refused(raw, words):

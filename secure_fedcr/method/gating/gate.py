@@ -7,6 +7,7 @@ import numpy as np
 
 from audit.release import Group
 from secure_fedcr.core.arrays import Floats, Ints, positions
+from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.requests import GateRequest, Steps, add_chunks
 from secure_fedcr.plan import Plan
@@ -69,7 +70,26 @@ def _count_covariates(plan: Plan, rows: Rows) -> Ints:
     return np.concatenate([table[:2, 2:].ravel(), inside, *pairs]).astype(np.int64)
 
 
-def run_gate(plan: Plan, spans: Sequence[tuple[int, int]]) -> Steps[Gate]:
+def _subdivides(plan: Plan, group: Group) -> bool:
+    """False for an arm, for those followed beyond a time, and for the whole of an outcome."""
+    _, after, until = group.spans[0]
+    return bool(group.space.covariates) or (until <= plan.horizon and (after, until) != (-1, plan.horizon))
+
+
+def gate_request(
+    plan: Plan, edition: Edition, tested: Sequence[Group], count: Callable[[Rows], Ints], pool: tuple[int, ...] = ()
+) -> GateRequest:
+    """A group that subdivides an opened one is tested with a margin.
+
+    A site that reaches the cap learns from a failing bit that the others have fewer. Without the margin, two failing
+    halves of a cell with 2(k − 1) others would hold exactly k − 1 each. With it, a count that such bounds fix is 0 or
+    at least k. The cap follows from the group alone, since two tests of one group at two caps could fix its count.
+    """
+    caps = plan.privacy.cap + edition.margin * np.array([_subdivides(plan, group) for group in tested])
+    return GateRequest(tuple(tested), count, caps, (plan.privacy.colluding_sites + 1) * caps, pool)
+
+
+def run_gate(plan: Plan, edition: Edition, spans: Sequence[tuple[int, int]]) -> Steps[Gate]:
     """Test the arms, those followed beyond each report time, each outcome in each span, and the covariates."""
     in_time = [group for arm in (0, 1) for group in time_groups(plan, arm, spans, (-1, *plan.time.marks))]
     tested, count_in_time = (*in_time, *_covariate_groups(plan)), time_counter(plan, in_time)
@@ -77,4 +97,4 @@ def run_gate(plan: Plan, spans: Sequence[tuple[int, int]]) -> Steps[Gate]:
     def count(rows: Rows) -> Ints:
         return np.concatenate([count_in_time(rows), _count_covariates(plan, rows)])
 
-    return (yield from GateRequest(tested, count).ask())
+    return (yield from gate_request(plan, edition, tested, count).ask())

@@ -3,9 +3,16 @@
 from collections.abc import Iterable
 from functools import cache
 
+import numpy as np
+
 from audit.release import Group, Space
+from secure_fedcr.core.arrays import Bools
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
+from secure_fedcr.rows import Rows
+
+# What a numeric covariate has in place of levels. The gate tests the first three.
+NUMERIC_LEVELS = ("off the low end", "off the high end", "inside its range", "at the low end", "at the high end")
 
 
 @cache
@@ -30,7 +37,7 @@ def with_level(plan: Plan, covariate: int, levels: Iterable[int], arm: int) -> G
 
 
 def inside_range(plan: Plan, covariate: int) -> Group:
-    return Group(Space(f"{list(plan.covariates)[covariate]} inside its range", "", (covariate,)), ((0, -1, 0),))
+    return Group(Space(list(plan.covariates)[covariate], "", (covariate,)), ((2, -1, 0),))
 
 
 def pair_space(plan: Plan, first: int, second: int) -> Space:
@@ -42,12 +49,32 @@ def with_both(space: Space, first: Iterable[int], second: tuple[int, ...]) -> Gr
     return Group(space, tuple((row, level - 1, level) for row in first for level in second))
 
 
+def _has_level(plan: Plan, covariate: int, level: int, rows: Rows) -> Bools:
+    values, ends = rows.covariates[covariate], list(plan.covariates.values())[covariate].range
+    if not ends:
+        return np.asarray(values == level)
+    off_low, off_high = values != ends[0], values != ends[1]
+    return np.asarray((off_low, off_high, off_low & off_high, ~off_low, ~off_high)[level])
+
+
+def members(plan: Plan, group: Group, rows: Rows) -> Bools:
+    """Which of `rows` are in the group. The gate has faster ways to count many groups at once."""
+    space, inside = group.space, np.zeros(len(rows), bool)
+    for row, after, until in group.spans:
+        if space.covariates:
+            levels = zip(space.covariates, (row, until), strict=False)
+            inside |= np.all([_has_level(plan, covariate, level, rows) for covariate, level in levels], axis=0)
+        else:
+            inside |= (rows.outcome == row) & (after < rows.tick) & (rows.tick <= until)
+    return inside & (rows.exposed == ARMS.index(space.arm)) if space.arm else inside
+
+
 def describe(plan: Plan, group: Group) -> str:
     """A group in words."""
     space, covariates = group.space, list(plan.covariates.values())
 
     def level(covariate: int, index: int) -> str:
-        return (covariates[covariate].levels or ("off the low end", "off the high end"))[index]
+        return (covariates[covariate].levels or NUMERIC_LEVELS)[index]
 
     def ended(outcome: int, after: int, until: int) -> str:
         start, end = (f"{tick * plan.time.resolution:g}" for tick in (max(after, 0), until))
@@ -61,5 +88,5 @@ def describe(plan: Plan, group: Group) -> str:
     elif len(space.covariates) == 2:
         pieces = [f"{level(space.covariates[0], row)} and {level(space.covariates[1], j)}" for row, _, j in group.spans]
     else:
-        pieces = [level(space.covariates[0], row) if space.arm else "everyone" for row, _, _ in group.spans]
+        pieces = [level(space.covariates[0], row) for row, _, _ in group.spans]
     return f"{space.title}: {', or '.join(dict.fromkeys(pieces))}"

@@ -1,6 +1,6 @@
 """The public tree over time. It follows from the plan alone, so no knot can be a patient's time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -41,21 +41,23 @@ def lattice(marks: tuple[int, ...]) -> frozenset[int]:
     return frozenset(node.until for node in tree(marks).walk())
 
 
-def _ends(marks: tuple[int, ...]) -> list[Node]:
-    """The stretches from 0 to each report time or midpoint between two, and from there to the horizon."""
+def end_windows(marks: tuple[int, ...]) -> list[Node]:
+    """Format 1 only: from 0 to each report time or midpoint between two, and from there to the horizon."""
     edges = sorted({*marks, *((a + b) // 2 for a, b in pairwise((-1, *marks)))} & lattice(marks))
     return [Node(-1, edge) for edge in edges] + [Node(edge, marks[-1]) for edge in edges[:-1]]
 
 
-def spans(marks: tuple[int, ...]) -> list[tuple[int, int]]:
-    """What the gate tests for each outcome. No window slides, since such bits would pin down counts."""
-    return sorted({(node.after, node.until) for node in (*tree(marks).walk(), *_ends(marks))})
+def spans(marks: tuple[int, ...], windows: Sequence[Node] = ()) -> list[tuple[int, int]]:
+    """What the gate tests for each outcome. Nodes nest; the bits of stretches that overlap could fix one patient."""
+    return sorted({(node.after, node.until) for node in (*tree(marks).walk(), *windows)})
 
 
-def knots(marks: tuple[int, ...], horizon: int, passed: Callable[[int, int], bool]) -> tuple[int, ...]:
-    """The right edges of the cells that cover the ticks up to `horizon`; none if the whole has too few.
+def knots(
+    marks: tuple[int, ...], horizon: int, passed: Callable[[int, int], bool], windows: Sequence[Node] = ()
+) -> tuple[int, ...]:
+    """The right edges of the cells that cover the ticks up to `horizon`; none if no node within them passed.
 
-    The smallest passing nodes become cells, and so do the gaps at either end if they pass. Any other gap joins a
+    The smallest passing nodes become cells, and so do any passing `windows` beside them. A gap joins a
     neighbour, with the edge on a report time where it can be.
     """
 
@@ -65,11 +67,9 @@ def knots(marks: tuple[int, ...], horizon: int, passed: Callable[[int, int], boo
     def smallest(node: Node) -> list[Node]:
         return [cell for half in node.halves for cell in smallest(half)] or [node] * large(node)
 
-    if not passed(-1, horizon):
-        return ()
     cells = smallest(tree(marks))
-    for end in sorted(filter(large, _ends(marks)), key=lambda node: node.until - node.after):
+    for end in sorted(filter(large, windows), key=lambda node: node.until - node.after):
         if all(end.until <= cell.after or cell.until <= end.after for cell in cells):
             cells.append(end)
     edges = [next((m for m in marks if a.until <= m <= b.after), a.until) for a, b in pairwise(sorted(cells))]
-    return (*edges, horizon)
+    return (*edges, horizon) if cells else ()

@@ -1,5 +1,6 @@
 """From the gate's bits to each arm's cells, and to what must be withheld."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from audit.release import Group
@@ -59,7 +60,7 @@ def require_arms(plan: Plan, gate: Gate) -> None:
             )
 
 
-def lay_out(plan: Plan, gate: Gate) -> list[Layout]:
+def lay_out(plan: Plan, gate: Gate, windows: Sequence[lattice.Node] = ()) -> list[Layout]:
     """The layout of each arm. An arm that reaches no report time has no marks."""
     require_arms(plan, gate)
 
@@ -69,7 +70,9 @@ def lay_out(plan: Plan, gate: Gate) -> list[Layout]:
         def knots(j: int) -> tuple[int, ...]:
             if not marks:
                 return ()
-            return lattice.knots(plan.time.marks, marks[-1], lambda *span: gate[groups.during(arm, [j], *span)])
+            return lattice.knots(
+                plan.time.marks, marks[-1], lambda *span: gate[groups.during(arm, [j], *span)], windows
+            )
 
         return Layout(arm, marks, tuple(knots(j) for j in range(len(plan.causes) + 1)))
 

@@ -28,6 +28,7 @@ from secure_fedcr.method.curves.cells import WeightTotals, measure_weight_totals
 from secure_fedcr.method.curves.finish import Opened, finish
 from secure_fedcr.method.curves.pilot import Pilot, targets
 from secure_fedcr.method.curves.update import CurveSums, Pool, UpdateSums, update_request
+from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.gate import run_gate, time_groups
 from secure_fedcr.method.gating.layout import Layout, require_arms
@@ -221,9 +222,9 @@ def _with_running_squares(
     return {target: sums._replace(variance=sums.variance + running[target]) for target, sums in masked.items()}
 
 
-def relay(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
+def relay(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Steps[Result]:
     whole = [(-1, plan.horizon)]
-    gate = yield from run_gate(plan, whole)
+    gate = yield from run_gate(plan, edition, whole)
     require_arms(plan, gate)
     if is_safe(plan) and not all(gate[g] for arm in (0, 1) for g in time_groups(plan, arm, whole, [plan.horizon])):
         raise cannot_relay("an arm has too few of some cause, too few censored, or too few followed to the horizon")
@@ -231,7 +232,7 @@ def relay(plan: Plan, sites: int, wanted: Analyses) -> Steps[Result]:
     weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None
     patients = weighting.patients if weighting else (yield from _count_arms(plan, sites))
     refuse_separation(plan, gate, min(patients))
-    route = yield from find_route(plan, sites)
+    route = yield from find_route(plan, edition, sites)
     own = _Relay(plan, weighting, route)
 
     state = yield from run_pass("survival and at risk", route, own.wire(2, [np.ones(1)] * 2), own.move_overall)

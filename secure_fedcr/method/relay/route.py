@@ -11,10 +11,11 @@ from audit.release import Content, Group, Release
 from protocol.bodies import RequestName
 from secure_fedcr.core.arrays import Ints
 from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.gating import groups
-from secure_fedcr.method.gating.gate import time_counter, time_groups
+from secure_fedcr.method.gating.gate import gate_request, time_counter, time_groups
 from secure_fedcr.method.gating.lattice import lattice
-from secure_fedcr.method.requests import GateRequest, Steps, TurnRequest
+from secure_fedcr.method.requests import Steps, TurnRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
 from secure_fedcr.rows import Rows
@@ -114,7 +115,7 @@ def _thin(plan: Plan, arm: int, knots: Knots, pool: tuple[int, ...], gate: Mappi
     return tuple(kept)
 
 
-def find_route(plan: Plan, sites: int) -> Steps[Route]:
+def find_route(plan: Plan, edition: Edition, sites: int) -> Steps[Route]:
     if is_safe(plan):
         sizes = yield from _declare(sites, Content.BAND, len(BANDS), lambda rows: bisect(BANDS, len(rows)))
     else:
@@ -132,7 +133,7 @@ def find_route(plan: Plan, sites: int) -> Steps[Route]:
     joints = knots
     while pool := tuple(site for site in range(sites) if site not in alone):
         tested = tuple(group for arm in (0, 1) for group in _intervals(plan, arm, knots[arm], pool))
-        gate = yield from GateRequest(tested, time_counter(plan, tested), pool).ask()
+        gate = yield from gate_request(plan, edition, tested, time_counter(plan, tested), pool).ask()
         if all(gate.values()):
             break
         if len(alone) > 1:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, NamedTuple
 
 import numpy as np
 
+from audit.release import Group
 from secure_fedcr.core import logistic
 from secure_fedcr.core.arrays import Bools, Floats
 from secure_fedcr.core.logistic import Model
@@ -62,6 +64,22 @@ def count_arms(rows: Rows) -> Floats:
     return np.bincount(rows.exposed, minlength=2) * 1.0
 
 
+def _class_counts(plan: Plan, terms: Sequence[Term], sums: NewtonSums[Floats]) -> dict[Group, int]:
+    """Each class's patients in each arm. The first round gives them: every p is ½, and every such column is ±1."""
+    if sums.arm_sizes is None:
+        return {}
+    total, difference = 4 * sums.hessian[1 : len(sums.gradient)], 2 * sums.gradient[1:]
+    found, owner = dict[Group, int](), owners(terms)
+    for arm, size in enumerate(sums.arm_sizes):
+        with_class = np.rint((size + (total + (2 * arm - 1) * difference) / 2) / 2)
+        for term in (term for term in terms if term.discrete):
+            own = with_class[[other is term for other in owner]]
+            # A flag's column is 1 at the high end, which is its first "level": off the low end.
+            sizes = [size - own.sum(), *own] if term.levels else [own[0], size - own[0]]
+            found |= dict(zip(level_groups(plan, [term], [arm]), map(int, sizes), strict=True))
+    return found
+
+
 def _request(
     plan: Plan, sites: int, terms: Sequence[Term], pairs: Pairs, model: Model, information: float, patients: int
 ) -> NewtonRequest:
@@ -83,7 +101,10 @@ def _request(
         gradient, hessian = logistic.newton_sums(design, chunk.exposed, model.coefficients)
         return NewtonSums(gradient, hessian[upper], count_arms(chunk))
 
-    return SumRequest("propensity", sites, parts, lambda rows, _: add_chunks(rows, measure), np.concatenate(model))
+    implied = partial(_class_counts, plan, terms)
+    return SumRequest(
+        "propensity", sites, parts, lambda rows, _: add_chunks(rows, measure), np.concatenate(model), implied
+    )
 
 
 def _read(parts: NewtonSums[Part], sums: NewtonSums[Floats], pairs: Pairs, model: Model) -> _Derivatives:

@@ -17,6 +17,7 @@ from protocol.envelope import Kind, Message
 from protocol.errors import Check
 from protocol.record import Record
 from secure_fedcr.core.arrays import Array
+from secure_fedcr.method.gating.deduction import Bound
 from secure_fedcr.method.requests import Request
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
@@ -88,6 +89,10 @@ class Exchange(ABC):
 
     def unmasked(self, site: Site) -> list[tuple[str, str]]:
         """What the site's answer holds before masking, as (what, values). This must stay at the site."""
+        return []
+
+    def bounds(self, site: Site) -> list[Bound]:
+        """Once the round is open: what it tells this site about the other sites' counts."""
         return []
 
     def values(self, shares: Sequence[Message], size: int) -> list[bytes]:

@@ -8,6 +8,7 @@ from protocol import ciphers, masks
 from protocol.bodies import Join
 from protocol.envelope import Kind, Message
 from protocol.errors import Check
+from protocol.gates import Gate
 from protocol.record import Record
 from secure_fedcr.study.channel import Site
 from secure_fedcr.study.exchanges.base import Announcement, Exchange, Posted
@@ -19,10 +20,13 @@ class JoinRound(Exchange):
     def announcement(self) -> Announcement:
         raise AssertionError("the proposal opens this round, not a bundle")
 
+    def _makes_gate_key(self, place: int) -> bool:
+        return place == 0 and self.channel.gate is Gate.KEYED
+
     def body(self, site: Site) -> Join:
-        """The roster's first site also makes the gate key."""
+        """For the keyed gate, the roster's first site also makes the gate key."""
         channel, exchange_key = self.channel, masks.exchange_key(site.exchange_secret)
-        if channel.place > 0:
+        if not self._makes_gate_key(channel.place):
             return Join(exchange_key=exchange_key)
         key, purpose = ciphers.derive(site.secret, "gate key"), f"gate key/{channel.context}"
         return Join(
@@ -39,7 +43,7 @@ class JoinRound(Exchange):
         """Raises ValueError or InvalidTag."""
         channel = self.channel
         ciphers.refuse_small_order(body.exchange_key)
-        expected = (len(channel.charter.sites), True) if place == 0 else (0, False)
+        expected = (len(channel.charter.sites), True) if self._makes_gate_key(place) else (0, False)
         if body.exchange_key in channel.exchange_keys or (len(body.gate_keys), bool(body.gate_commitment)) != expected:
             raise ValueError
         if body.gate_keys and channel.me in channel.charter.site_ids:

@@ -12,6 +12,7 @@ from protocol.bodies import Share
 from protocol.charter import COORDINATOR
 from protocol.envelope import Kind, Message, message_name
 from secure_fedcr.core.arrays import Floats
+from secure_fedcr.method.gating import deduction
 from secure_fedcr.method.requests import MAX_PATIENTS, SumRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
@@ -58,7 +59,11 @@ class SumRound(Exchange):
         total = masks.open_sums(self.values(shares, masks.share_bytes(len(self.request.steps))))
         opened = zip(self.releases, self.request.split(total).values(), strict=True)
         self._check_counts([(release, values) for release, values in opened if release.content is Content.COUNT])
-        return self.request.record(total)
+        self.sums = self.request.record(total)
+        return self.sums
+
+    def bounds(self, site: Site) -> list[deduction.Bound]:
+        return deduction.from_counts(self.channel.plan, self.request.counts(self.sums), site.rows)
 
     def unmasked(self, site: Site) -> list[tuple[str, str]]:
         sums = self.request.split(self.request.rounded(site.rows, self.channel.place))

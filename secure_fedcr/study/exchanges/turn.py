@@ -79,11 +79,11 @@ class TurnRound(Exchange):
         return [("; ".join(contents), listed(said))]
 
 
-@rounds.register
+@rounds.register(TurnRequest)
 def _(request: TurnRequest, channel: Channel) -> Rounds[Any]:
     return (yield TurnRound(channel, request))
 
 
-@open_plainly.register
+@open_plainly.register(TurnRequest)
 def _(request: TurnRequest, plan: Plan, sites: Sequence[Rows]) -> dict[int, Ints]:
     return {site: request.speak(sites[site]) for site in request.speakers}

@@ -1,4 +1,4 @@
-"""The blind threshold test: whether a group is large enough, with nobody learning its size.
+"""The keyed gate, for format 1 and for rosters that allow no other. A site with the coordinator's key reads its counts.
 
 With m the total of the sites' capped counts, the coordinator opens r_j·(m − j) for j = 0 … threshold − 1, in a
 secret order. One entry is zero exactly when the group fails, and the others are uniform. It also opens t_j times
@@ -7,6 +7,7 @@ each entry. Σ t_j, which takes a division by every entry, is its proof to the s
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,29 +18,32 @@ PRIME = 65521
 CHECK_SLOTS = 4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Test:
-    groups: int
-    cap: int  # the most that one site counts toward a group
-    threshold: int
+    thresholds: Ints  # one for each group
     context: str  # study, round and head
     key: bytes = field(default=b"", repr=False)  # known to the sites alone
 
     @property
+    def _shape(self) -> tuple[int, int]:
+        return len(self.thresholds), int(self.thresholds.max())
+
+    @property
     def share_bytes(self) -> int:
-        return 2 * (2 * self.groups * self.threshold + CHECK_SLOTS)
+        return 2 * (2 * prod(self._shape) + CHECK_SLOTS)
 
     def _draw(self, purpose: str, bound: int) -> Ints:
         source = stream(self.key, f"gate/{purpose}/{self.context}")
-        return below(source, self.groups * self.threshold, bound).reshape(self.groups, self.threshold)
+        return below(source, prod(self._shape), bound).reshape(self._shape)
 
-    def share(self, counts: Ints, masker: Masker) -> bytes:
-        if self.cap * len(masker.exchange_keys) >= PRIME:
+    def share(self, capped: Ints, masker: Masker) -> bytes:
+        if int(capped.max()) * len(masker.exchange_keys) + 1 >= PRIME:
             raise OverflowError("the capped total could wrap around")
-        entries = np.minimum(counts, self.cap)[:, None]
+        entries = capped[:, None]
         if masker.site == 0:
-            ranks = words(stream(self.key, f"gate/order/{self.context}"), self.groups * self.threshold)
-            entries = entries - ranks.reshape(self.groups, self.threshold).argsort(1, kind="stable")
+            ranks = words(stream(self.key, f"gate/order/{self.context}"), prod(self._shape))
+            order = ranks.reshape(self._shape).argsort(1, kind="stable")
+            entries = entries - np.where(order < self.thresholds[:, None], order, -1)  # m + 1 is never zero
         blinded = entries * (1 + self._draw("factors", PRIME - 1)) % PRIME
         values = np.concatenate([blinded.ravel(), (blinded * self._draw("tags", PRIME)).ravel(), [0] * CHECK_SLOTS])
         masked = (values + masker.total(lambda source: below(source, len(values), PRIME))) % PRIME
@@ -52,7 +56,7 @@ class Test:
             total += np.frombuffer(share, "<u2")
         if np.any(total[-CHECK_SLOTS:] % PRIME):
             raise ValueError("the masks do not cancel")
-        return total[:-CHECK_SLOTS].reshape(2, self.groups, self.threshold) % PRIME
+        return total[:-CHECK_SLOTS].reshape(2, *self._shape) % PRIME
 
     def open(self, shares: Sequence[bytes]) -> tuple[NDArray[np.bool_], Ints]:
         """Each group's bit and proof. Raises ValueError if the masks do not cancel."""

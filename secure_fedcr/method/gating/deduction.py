@@ -1,0 +1,161 @@
+"""What a site can work out about the other sites' counts, from the gate's bits, the opened counts and its own rows.
+
+Each bit and each count bounds the others' patients in a group. The groups cut the patients into atoms, so the bounds
+form an integer program, and a count is fixed if it is the same in every solution. Rounded sums are not used here:
+`method.precision` answers for those.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import combinations, product
+from math import inf, prod
+from typing import NamedTuple
+
+import numpy as np
+
+from audit.release import Group, Space
+from secure_fedcr.core.arrays import Bools, Ints
+from secure_fedcr.method.gating import groups
+from secure_fedcr.method.requests import GateRequest
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS
+from secure_fedcr.rows import Rows
+
+MOST_PATTERNS = 500  # combinations of levels that are solved together; a wider plan is solved pair by pair
+
+
+class Bound(NamedTuple):
+    """On the other sites' patients in a group."""
+
+    group: Group
+    least: float
+    most: float
+
+
+class Contradiction(Exception):
+    """No patients could give these bits and counts."""
+
+
+def from_gate(request: GateRequest, passed: Bools, own: Ints) -> list[Bound]:
+    """`own` is the site's capped counts.
+
+    A failing bit bounds the others' number only if one of them could have made the group pass alone. Otherwise any
+    number of patients could lie at a single site.
+    """
+    needed = request.thresholds - own
+    least = np.where(passed, needed, 0)
+    most = np.where(~passed & (needed <= request.caps), needed - 1, inf)
+    return [Bound(*each) for each in zip(request.groups, least.tolist(), most.tolist(), strict=True)]
+
+
+def from_counts(plan: Plan, counts: Mapping[Group, int], rows: Rows) -> list[Bound]:
+    others = {group: count - int(groups.members(plan, group, rows).sum()) for group, count in counts.items()}
+    return [Bound(group, count, count) for group, count in others.items()]
+
+
+def _fixed(bounds: Sequence[Bound], atoms_of: Callable[[Group], Bools], targets: Bools, least: int) -> dict[int, int]:
+    """The rows of `targets`, which are sets of atoms, whose count is fixed from 1 to `least` − 1, with that count."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+    from scipy.sparse import csr_array
+
+    lower, upper = np.array([bound[1:] for bound in bounds], dtype=float).T
+    constraint = LinearConstraint(csr_array(np.array([atoms_of(bound.group) for bound in bounds], float)), lower, upper)
+    limits = Bounds(0, max(lower.max(), 0) + least)  # a larger atom meets no more bounds, and makes no count small
+
+    whole = np.ones(targets.shape[1], int)
+
+    def solve(cost: Ints) -> Ints:
+        found = milp(cost, constraints=constraint, integrality=whole, bounds=limits, options={"mip_rel_gap": 0})
+        if found.x is None or not found.success:
+            raise Contradiction
+        return np.rint(found.x).astype(np.int64)
+
+    first = targets @ solve(np.zeros(targets.shape[1], np.int64))
+    doubtful, fixed = np.flatnonzero((first > 0) & (first < least)), {}
+    while len(doubtful):
+        target = doubtful[0]
+        for sign in (1, -1):  # its least value, then its greatest. Each solution also clears other targets.
+            if target in doubtful:
+                doubtful = doubtful[targets[doubtful] @ solve(sign * targets[target]) == first[doubtful]]
+        if target in doubtful:
+            fixed[int(target)], doubtful = int(first[target]), doubtful[1:]
+    return fixed
+
+
+def _in_time(plan: Plan, space: Space, bounds: Sequence[Bound]) -> dict[Group, int]:
+    """The targets are every stretch between two edges, for each outcome, for any event and for everybody."""
+    edges = sorted({edge for bound in bounds for _, *span in bound.group.spans for edge in span})
+    place, outcomes = {edge: i for i, edge in enumerate(edges)}, tuple(range(len(plan.causes) + 1))
+
+    def atoms_of(group: Group) -> Bools:
+        atoms = np.zeros((len(outcomes), len(edges) - 1), bool)
+        for outcome, after, until in group.spans:
+            atoms[outcome, place[after] : place[until]] = True
+        return atoms.ravel()
+
+    kinds = list(dict.fromkeys([*((outcome,) for outcome in outcomes), outcomes[1:], outcomes]))
+    start, end = np.triu_indices(len(edges), 1)
+    stretches = (start[:, None] <= np.arange(len(edges) - 1)) & (np.arange(len(edges) - 1) < end[:, None])
+    targets = np.kron([np.isin(outcomes, kind) for kind in kinds], stretches)
+    found = {}
+    for target, count in _fixed(bounds, atoms_of, targets, plan.privacy.cap).items():
+        kind, stretch = divmod(target, len(stretches))
+        found[Group(space, tuple((j, edges[start[stretch]], edges[end[stretch]]) for j in kinds[kind]))] = count
+    return found
+
+
+def _values(plan: Plan, covariate: int, flag: bool) -> list[float]:
+    """One value for each way in which a patient can count. A numeric covariate has its ends, and maybe its inside."""
+    declared = list(plan.covariates.values())[covariate]
+    if not declared.range:
+        return list(range(len(declared.levels)))
+    return [*declared.range, *([] if flag else [sum(declared.range) / 2])]
+
+
+def _level_targets(plan: Plan, chosen: Sequence[int]) -> Iterator[Group]:
+    """Each level and each pair of levels, in each arm and in both."""
+    names, covariates = list(plan.covariates), list(plan.covariates.values())
+    for arm, some in product(("", *ARMS), [*combinations(chosen, 1), *combinations(chosen, 2)]):
+        space = Space(" by ".join(names[c] for c in some) + (arm and f" in the {arm} arm"), arm, some)
+        for first, *second in product(*(range(len(covariates[c].levels or groups.NUMERIC_LEVELS)) for c in some)):
+            yield groups.with_both(space, [first], tuple(second) or (0,))
+
+
+def _in_levels(plan: Plan, chosen: Sequence[int], bounds: Sequence[Bound], flags: set[int]) -> dict[Group, int]:
+    """The atoms are one made-up patient for each arm and combination of the chosen covariates' values."""
+    exposed, *columns = np.array(list(product((0, 1), *(_values(plan, c, c in flags) for c in chosen)))).T
+    by_covariate, zeros = dict(zip(chosen, columns, strict=True)), np.zeros(len(exposed))
+    covariates = tuple(by_covariate.get(c, zeros) for c in range(len(plan.covariates)))
+    atoms = Rows(zeros.astype(np.int32), zeros.astype(np.uint8), exposed > 0, covariates)
+    named = list(_level_targets(plan, chosen))
+    targets = np.array([groups.members(plan, group, atoms) for group in named])
+    fixed = _fixed(bounds, lambda group: groups.members(plan, group, atoms), targets, plan.privacy.cap)
+    return {named[target]: count for target, count in fixed.items()}
+
+
+def fixed_counts(plan: Plan, bounds: Sequence[Bound], rows: Rows) -> dict[Group, int]:
+    """Every count of the others' patients, from 1 to k − 1, that follows exactly. Raises Contradiction.
+
+    `rows` are the site's own. They tell it which numeric covariates are really flags.
+    """
+    in_time, by_covariates = defaultdict[Space, list[Bound]](list), defaultdict[tuple[int, ...], list[Bound]](list)
+    for bound in bounds:
+        space = bound.group.space
+        (by_covariates[space.covariates] if space.covariates else in_time[space]).append(bound)
+    found = {group: n for space, own in in_time.items() for group, n in _in_time(plan, space, own).items()}
+    if not by_covariates:
+        return found
+
+    whole_arms = [groups.beyond(plan, arm, -1) for arm in (0, 1)]
+    by_covariates[()] = [bound for bound in bounds if bound.group in whole_arms]
+    passed, every = {bound.group for bound in bounds if bound.least}, range(len(plan.covariates))
+    inside = {c: groups.inside_range(plan, c) for c, own in enumerate(plan.covariates.values()) if own.range}
+    flags = {c for c, group in inside.items() if group not in passed and not groups.members(plan, group, rows).any()}
+    together = len(every) == 1 or prod(len(_values(plan, c, c in flags)) for c in every) <= MOST_PATTERNS
+    for chosen in [tuple(every)] if together else combinations(every, 2):
+        own = [bound for size in range(3) for some in combinations(chosen, size) for bound in by_covariates[some]]
+        try:
+            found |= _in_levels(plan, chosen, own, flags)
+        except Contradiction:  # other sites have patients inside the range of what looked like a flag
+            found |= _in_levels(plan, chosen, own, set())
+    return found

@@ -1,0 +1,31 @@
+"""What the three gates share: a round in which every site puts in its capped counts."""
+
+import numpy as np
+
+from protocol.envelope import Kind
+from secure_fedcr.core.arrays import Ints
+from secure_fedcr.method.gating import groups
+from secure_fedcr.method.requests import GateRequest
+from secure_fedcr.study.channel import Channel, Site
+from secure_fedcr.study.exchanges.base import Announcement, Exchange
+
+
+class CountsRound(Exchange):
+    kind = Kind.GATE
+    request: GateRequest
+
+    def __init__(self, channel: Channel, request: GateRequest) -> None:
+        super().__init__(channel)
+        self.request = request
+
+    def announcement(self) -> Announcement:
+        return Announcement("gate", np.array([len(self.request.groups), *self.request.pool]))
+
+    def capped(self, site: Site) -> Ints:
+        return self.request.capped(site.rows, self.channel.place)
+
+    def unmasked(self, site: Site) -> list[tuple[str, str]]:
+        return [
+            (groups.describe(self.channel.plan, group), f"{count} or more" if count == cap else str(count))
+            for group, count, cap in zip(self.request.groups, self.capped(site), self.request.caps, strict=True)
+        ]
