@@ -26,8 +26,10 @@ def gate(study: Disclosure) -> str:
 
 
 def group_size(study: Disclosure) -> str:
-    taken_out = f", even with the patients of any {some_sites(study.colluding_sites)} taken out"
-    return f"at least {study.min_count} patients{taken_out * bool(study.colluding_sites)}"
+    if not study.colluding_sites:
+        return f"at least {study.min_count} patients, though a site that takes out its own may be left with a few"
+    whose = some_sites(study.colluding_sites)
+    return f"at least {study.min_count} patients, even with the patients of any {whose} taken out"
 
 
 def two_sites(study: Disclosure) -> str:
@@ -41,7 +43,7 @@ def assumptions(study: Disclosure) -> list[str]:
         "The sites are real, separate institutions, and each patient is at one of them only.",
         together if study.colluding_sites > 1 else "No two sites pool what they know.",
         "Each site runs this software unchanged, on its true rows. One that cheats can have small counts opened.",
-        gate(study),
+        *[gate(study)] * (study.kind_of_gate is Gate.KEYED),
         NO_OUTSIDE_REVIEW,
     ]
 
@@ -56,5 +58,8 @@ def passed(study: Disclosure) -> str:
     ]
     if study.kind_of_gate is Gate.KEYED:
         shown.append(f"This study has the older, keyed test of group sizes. {gate(study)}")
-    trust = "The audit takes on trust that the sites are separate and reported truthfully."
+    trust = (
+        "The audit takes on trust that the sites are separate and reported truthfully. It cannot tell whether a site "
+        "could work out a small count with the help of its own rows; that site's own audit can."
+    )
     return " ".join(filter(None, [*shown, trust, NO_OUTSIDE_REVIEW]))

@@ -23,6 +23,7 @@ class SiteAudit(NamedTuple):
     sent: Sequence[Sent]
     fixed: Sequence[str] | None  # groups whose small count at the other sites follows exactly; None if that is unknown
     min_count: int
+    keyed: bool
 
     @property
     def matches(self) -> bool:
@@ -39,7 +40,8 @@ class SiteAudit(NamedTuple):
         which = f"count from 1 to {self.min_count - 1} of the other sites' patients follows exactly"
         source = "from the blind test's answers, the opened counts and this site's own rows"
         if not self.fixed:
-            return f"No {which} {source}."
+            but = " With the coordinator's or the auditor's key, though, this site could read them all." * self.keyed
+            return f"No {which} {source}.{but}"
         return f"A {which} {source}. Treat it as known to this site, and tell the auditor. It is that of:"
 
 

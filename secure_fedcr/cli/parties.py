@@ -166,6 +166,11 @@ def join(
     proposal, view = enrol.find_proposal(home, identity, mailbox, approve or study)
     say(consent.describe(view))
     enrol.require_policy(view, rules)
+    if view.gate == "keyed":
+        terminal.warn(
+            "this study has the keyed gate. Do not join if its coordinator or its auditor belongs to any of the sites. "
+            "A policy with allow_keyed_gate = false refuses such studies."
+        )
     data = read_site(file, view.plan, columns)
     for warning in data.warnings:
         terminal.warn(warning)

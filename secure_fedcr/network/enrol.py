@@ -84,6 +84,9 @@ def require_policy(view: View, policy: Policy) -> None:
     bare = plan.analysis.method == "aggregate" and not plan.covariates
     if bare and (least := plan.privacy.threshold) < (asked := policy.patients_per_time_point):
         problems += [f"Its min_count assures {least} patients for each time point, and the policy asks for {asked}."]
+    names = [card.name for card in view.charter.sites]
+    if names != sorted(names):  # the order decides who deals the gate's tables, and who goes first in a relay
+        problems += ["Its roster is not in the order of the sites' names."]
     if problems:
         problem = f"is weaker than this site's policy ({policy.name}), so it was not joined. {' '.join(problems)}"
         raise ProtocolError("R4", f"{problem} Ask for a new plan", view.disclosure.coordinator, "The plan")

@@ -10,6 +10,7 @@ from audit.report import HOLDS
 from protocol import envelope
 from protocol import log as logs
 from protocol.envelope import Message, message_name
+from protocol.gates import Gate
 from protocol.identity import Identity
 from secure_fedcr.method.gating import deduction, groups
 from secure_fedcr.study.channel import Site
@@ -43,4 +44,4 @@ def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site) -> Site
         fixed = [groups.describe(view.plan, group) for group in deduction.fixed_counts(view.plan, bounds, site.rows)]
     except deduction.Contradiction:
         fixed = None
-    return SiteAudit(sent, fixed, view.plan.privacy.cap)
+    return SiteAudit(sent, fixed, view.plan.privacy.cap, view.gate is Gate.KEYED)

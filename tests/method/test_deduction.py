@@ -137,6 +137,22 @@ def test_a_withheld_cause_can_be_fixed_through_the_cell_that_it_shares():
     assert fixed(make_plan(), sites)["follow-up in the exposed arm: cause2 from 0 to 200 days"] == 10
 
 
+def test_the_shared_cell_can_even_fix_one_patient_of_a_withheld_cause():
+    """The worst case of that remainder: every stretch of the censored beside it holds exactly 11."""
+    own = {(day, 0): 15 for day in (20, 70, 120, 170)} | {(50, 1): 30, (50, 2): 11}
+    others = {(day, 0): 11 for day in (20, 70, 120, 170)} | {(50, 1): 30, (50, 2): 1, (150, 2): 9}
+    assert fixed(make_plan(), network(own, others))["follow-up in the exposed arm: cause2 from 0 to 100 days"] == 1
+
+
+def test_a_measurement_that_varies_at_one_site_alone_is_not_taken_for_a_flag():
+    sites = deal(cohort(0, 900), (1, 1, 1))
+    values = [np.arange(300) % 11 / 10, np.arange(300) % 2 * 1.0, np.arange(300) % 2 * 1.0]
+    sites = [make_rows(r.tick, r.outcome, r.exposed, [z]) for r, z in zip(sites, values, strict=True)]
+    study = LocalStudy(make_plan(covariates={"z": {"range": [0, 1]}}), named(sites))
+    study.play()
+    assert [site_audit(study.log, view.identity, site).fixed for view, site in study.sites] == [[]] * 3
+
+
 def with_levels(*tables):
     """Sites from {(first level, second level): patients in each arm}."""
     sites = []

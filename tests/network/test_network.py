@@ -63,6 +63,15 @@ def test_a_site_is_told_which_gate_the_study_has_and_may_refuse_the_keyed_one(ne
     assert status == 1 and "must be independent of every site" in said and "does not allow the keyed gate" in said
 
 
+def test_a_roster_in_an_order_of_the_coordinators_choosing_is_refused(network):
+    hub, irb, *sites = (load_identity(network.folder / name / "identity.key") for name in ("hub", "irb", *SITES))
+    network.mailbox.mkdir()
+    network.put(proposal := propose(make_plan(), hub, [site.card for site in reversed(sites)], irb.card))
+    network.fingerprint = parse(proposal).header.study
+    status, said = network.join("east")
+    assert status == 1 and "order of the sites' names" in said
+
+
 def test_the_same_study_again_after_an_upgrade_is_no_exact_repeat(network):
     """Its groups are tested at other caps, and its cells may differ."""
     network.start().mailbox = network.folder / "second mailbox"

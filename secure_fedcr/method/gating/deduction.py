@@ -6,20 +6,23 @@ form an integer program, and a count is fixed if it is the same in every solutio
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, product
 from math import inf, prod
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from audit.release import Group, Space
-from secure_fedcr.core.arrays import Bools, Ints
+from secure_fedcr.core.arrays import Bools, Floats, Ints
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.requests import GateRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
 from secure_fedcr.rows import Rows
+
+if TYPE_CHECKING:  # scipy is imported when it is needed, since a site's step does without it
+    from scipy.sparse import csr_array
 
 MOST_PATTERNS = 500  # combinations of levels that are solved together; a wider plan is solved pair by pair
 
@@ -53,30 +56,41 @@ def from_counts(plan: Plan, counts: Mapping[Group, int], rows: Rows) -> list[Bou
     return [Bound(group, count, count) for group, count in others.items()]
 
 
-def _fixed(bounds: Sequence[Bound], atoms_of: Callable[[Group], Bools], targets: Bools, least: int) -> dict[int, int]:
-    """The rows of `targets`, which are sets of atoms, whose count is fixed from 1 to `least` − 1, with that count."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
+def _matrix(sets: Iterable[Bools]) -> "csr_array":
+    """One row for each set of atoms."""
     from scipy.sparse import csr_array
 
+    rows = [(np.flatnonzero(atoms), len(atoms)) for atoms in sets]
+    columns, starts = np.concatenate([own for own, _ in rows]), np.cumsum([0, *(len(own) for own, _ in rows)])
+    return csr_array((np.ones(len(columns)), columns, starts), (len(rows), rows[0][1]))
+
+
+def _fixed(
+    bounds: Sequence[Bound], atoms_of: Callable[[Group], Bools], targets: "csr_array", least: int
+) -> dict[int, int]:
+    """The rows of `targets`, which are sets of atoms, whose count is fixed from 1 to `least` − 1, with that count."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
     lower, upper = np.array([bound[1:] for bound in bounds], dtype=float).T
-    constraint = LinearConstraint(csr_array(np.array([atoms_of(bound.group) for bound in bounds], float)), lower, upper)
+    constraint = LinearConstraint(_matrix(atoms_of(bound.group) for bound in bounds), lower, upper)
     limits = Bounds(0, max(lower.max(), 0) + least)  # a larger atom meets no more bounds, and makes no count small
 
     whole = np.ones(targets.shape[1], int)
 
-    def solve(cost: Ints) -> Ints:
+    def solve(cost: Floats) -> Floats:
         found = milp(cost, constraints=constraint, integrality=whole, bounds=limits, options={"mip_rel_gap": 0})
         if found.x is None or not found.success:
             raise Contradiction
-        return np.rint(found.x).astype(np.int64)
+        return np.rint(found.x)
 
-    first = targets @ solve(np.zeros(targets.shape[1], np.int64))
+    first = targets @ solve(np.zeros(targets.shape[1]))
     doubtful, fixed = np.flatnonzero((first > 0) & (first < least)), {}
     while len(doubtful):
         target = doubtful[0]
         for sign in (1, -1):  # its least value, then its greatest. Each solution also clears other targets.
             if target in doubtful:
-                doubtful = doubtful[targets[doubtful] @ solve(sign * targets[target]) == first[doubtful]]
+                other = targets @ solve(sign * targets[[target]].toarray()[0])
+                doubtful = doubtful[other[doubtful] == first[doubtful]]
         if target in doubtful:
             fixed[int(target)], doubtful = int(first[target]), doubtful[1:]
     return fixed
@@ -84,6 +98,8 @@ def _fixed(bounds: Sequence[Bound], atoms_of: Callable[[Group], Bools], targets:
 
 def _in_time(plan: Plan, space: Space, bounds: Sequence[Bound]) -> dict[Group, int]:
     """The targets are every stretch between two edges, for each outcome, for any event and for everybody."""
+    from scipy.sparse import csr_array, kron
+
     edges = sorted({edge for bound in bounds for _, *span in bound.group.spans for edge in span})
     place, outcomes = {edge: i for i, edge in enumerate(edges)}, tuple(range(len(plan.causes) + 1))
 
@@ -96,7 +112,7 @@ def _in_time(plan: Plan, space: Space, bounds: Sequence[Bound]) -> dict[Group, i
     kinds = list(dict.fromkeys([*((outcome,) for outcome in outcomes), outcomes[1:], outcomes]))
     start, end = np.triu_indices(len(edges), 1)
     stretches = (start[:, None] <= np.arange(len(edges) - 1)) & (np.arange(len(edges) - 1) < end[:, None])
-    targets = np.kron([np.isin(outcomes, kind) for kind in kinds], stretches)
+    targets = csr_array(kron(_matrix(np.isin(outcomes, kind) for kind in kinds), _matrix(stretches), "csr"))
     found = {}
     for target, count in _fixed(bounds, atoms_of, targets, plan.privacy.cap).items():
         kind, stretch = divmod(target, len(stretches))
@@ -128,7 +144,10 @@ def _in_levels(plan: Plan, chosen: Sequence[int], bounds: Sequence[Bound], flags
     covariates = tuple(by_covariate.get(c, zeros) for c in range(len(plan.covariates)))
     atoms = Rows(zeros.astype(np.int32), zeros.astype(np.uint8), exposed > 0, covariates)
     named = list(_level_targets(plan, chosen))
-    targets = np.array([groups.members(plan, group, atoms) for group in named])
+    targets = _matrix(groups.members(plan, group, atoms) for group in named)
+    # A numeric covariate's opened total is a count only if it is a flag.
+    measured = {(c,) for c, own in enumerate(plan.covariates.values()) if own.range and c not in flags}
+    bounds = [bound for bound in bounds if bound.least < bound.most or bound.group.space.covariates not in measured]
     fixed = _fixed(bounds, lambda group: groups.members(plan, group, atoms), targets, plan.privacy.cap)
     return {named[target]: count for target, count in fixed.items()}
 

@@ -65,7 +65,10 @@ def count_arms(rows: Rows) -> Floats:
 
 
 def _class_counts(plan: Plan, terms: Sequence[Term], sums: NewtonSums[Floats]) -> dict[Group, int]:
-    """Each class's patients in each arm. The first round gives them: every p is ½, and every such column is ±1."""
+    """Each class's patients in each arm. The first round gives them: every p is ½, and every such column is ±1.
+
+    For a numeric covariate they are right only if it is really a flag.
+    """
     if sums.arm_sizes is None:
         return {}
     total, difference = 4 * sums.hessian[1 : len(sums.gradient)], 2 * sums.gradient[1:]
