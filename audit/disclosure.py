@@ -40,11 +40,15 @@ def policy_faults(study: Disclosure, policy: Policy) -> Iterator[Fault]:
     def blame(text: str) -> Fault:
         return Fault(verdict=Verdict.FAIL, text=text, message=PROPOSAL, sender=study.coordinator)
 
-    for setting in ("min_count", "colluding_sites"):
-        if (planned := getattr(study, setting)) < (asked := getattr(policy, setting)):
-            yield blame(f"The plan has {setting} = {planned}, and the policy asks for {asked}.")
+    if study.min_count < policy.min_count:
+        yield blame(
+            f"The plan protects groups of {study.min_count} patients, and the policy asks for {policy.min_count}."
+        )
+    if study.colluding_sites < policy.colluding_sites:
+        allowed = f"{study.colluding_sites} of the sites to take out their own patients"
+        yield blame(f"The plan allows for {allowed}, and the policy asks for {policy.colluding_sites}.")
     if study.sites <= study.colluding_sites:
-        yield blame("The roster has no more sites than may collude.")
+        yield blame("The roster has no more sites than may pool what they know.")
     if study.method != "aggregate" and not (study.method == "relay" and policy.allow_relay):
         yield blame(f"The policy does not allow the method {study.method}.")
     if study.kind_of_gate is Gate.KEYED and not policy.allow_keyed_gate:
@@ -167,6 +171,14 @@ def gate_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
         yield Fault(verdict=Verdict.REVIEW, text=text, message=PROPOSAL, sender=study.coordinator)
 
 
+def overlap_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
+    """R15"""
+    for site, earlier in study.overlaps.items():
+        listed = ", ".join(fingerprint[:12] for fingerprint in earlier)
+        text = f"At {site}, a person accepted that this study could be subtracted from an earlier one ({listed})."
+        yield Fault(verdict=Verdict.REVIEW, text=text)
+
+
 CHECKS: dict[str, Callable[[Disclosure, Policy], Iterator[Fault]]] = {
     "R4": policy_faults,
     "R5": knot_faults,
@@ -176,6 +188,7 @@ CHECKS: dict[str, Callable[[Disclosure, Policy], Iterator[Fault]]] = {
     "R10": precision_faults,
     "R11": site_faults,
     "R14": gate_faults,
+    "R15": overlap_faults,
 }
 
 

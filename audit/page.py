@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
+from audit.glossary import terms_in
 from audit.report import AuditReport
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ class Sent(NamedTuple):
     name: str
     holds: str
     matches: bool
+    summary: Sequence[str]
     numbers: Sequence[tuple[str, str]]  # what, and its values
 
 
@@ -52,6 +54,7 @@ def template(package: str, name: str) -> "jinja2.Template":
 
     loader = jinja2.ChoiceLoader([jinja2.PackageLoader(package), jinja2.PackageLoader("audit")])
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.globals["terms_in"] = terms_in
     return environment.get_template(name)
 
 
@@ -60,5 +63,5 @@ def audit_files(report: AuditReport) -> dict[str, bytes]:
     return {"audit.html": page.encode(), "audit.json": report.model_dump_json(indent=1).encode()}
 
 
-def site_page(study: str, site: str, own: SiteAudit) -> bytes:
-    return template("audit", "site.html").render(study=study, site=site, own=own, sent=own.sent).encode()
+def site_page(study: str, site: str, own: SiteAudit, numbers: bool = False) -> bytes:
+    return template("audit", "site.html").render(study=study, site=site, own=own, numbers=numbers).encode()

@@ -22,6 +22,13 @@ class Policy(Record):
     patients_per_time_point: int = Field(default=10, ge=1, strict=True)
     allow_relay: bool = Field(default=True, strict=True)
     allow_keyed_gate: bool = added(True, strict=True)
+    allow_subtraction: bool = added(False, strict=True)  # of a group that failed the gate, by a further study
+    approver: str = added("", pattern=r"^(|auditor|([0-9]{5} ?){8})$")  # whose decision on a proposal a site needs
+
+    @property
+    def limits(self) -> dict[str, object]:
+        """What it asks of a study, whatever it is called and whoever signs."""
+        return {key: value for key, value in self if key not in ("format", "name", "source", "approver")}
 
 
 _CMS = "The CMS cell size suppression policy, and PCORnet's practice: no count from 1 to 10."

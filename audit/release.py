@@ -1,5 +1,7 @@
 """The record of a release: what was opened, over which groups of patients, and how precisely."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
@@ -63,6 +65,14 @@ class Release:
     sender: str = ""
 
 
+def tally(releases: Iterable[Release]) -> list[str]:
+    """How many numbers there are of each kind, in words."""
+    totals = Counter[Content]()
+    for release in releases:
+        totals[release.content] += release.values
+    return [f"{count:,} × {content}" for content, count in totals.items()]
+
+
 @dataclass
 class Disclosure:
     """Everything that a study has opened so far, with the public facts needed to judge it."""
@@ -80,3 +90,7 @@ class Disclosure:
     releases: list[Release] = field(default_factory=list)
     contradicted: list[Release] = field(default_factory=list)  # counts that came out smaller than the gate had said
     patients: dict[str, int] = field(default_factory=dict)  # by arm, once opened
+    first_gate: dict[Group, bool] = field(default_factory=dict)  # if the plan was then coarsened, and gated anew
+    changes: list[str] = field(default_factory=list)  # how it was coarsened
+    overlaps: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by site: the earlier studies that it named
+    decisions: list[str] = field(default_factory=list)  # the hash of the officer's decision, for each site that had one

@@ -8,12 +8,12 @@ from typing import Literal
 from audit import assurance
 from audit import disclosure as judge
 from audit.policy import Policy
-from audit.release import Disclosure, Release
-from audit.rules import FORMAT_1_RULES, RULES, Fault, Finding, Verdict, finding, worst
+from audit.release import Disclosure, Release, tally
+from audit.rules import RULES, RULES_BY_FORMAT, Fault, Finding, Verdict, finding, worst
 from protocol.chain import Chain
 from protocol.charter import COORDINATOR, EVERYONE
-from protocol.envelope import Kind, Summary, message_name
-from protocol.errors import ProtocolError
+from protocol.envelope import LOG_FORMAT, Kind, Summary, message_name
+from protocol.errors import ProtocolError, Unfinished
 from protocol.gates import Gate
 from protocol.record import Record
 
@@ -37,6 +37,15 @@ SUMMARY = {
     Verdict.NOT_CHECKABLE: "No fault was found, but this is not a pass: some rules can be checked only with a key "
     "that opens every message, such as the auditor's.",
     Verdict.FAIL: "This study failed the audit. Do not approve or publish it before the failed rules are explained.",
+}
+
+
+Progress = Literal["finished", "not started", "unfinished", "aborted"]
+_UNFINISHED: dict[Progress, str] = {
+    "not started": "This log holds only a proposal, so there is nothing to audit yet. To decide on it before it runs, "
+    "use `secure-fedcr brief` and `secure-fedcr decide`.",
+    "unfinished": "This log has no end, so it is not a pass. The study may still be under way.",
+    "aborted": "A party ended this study early, so it is not a pass and has no result to publish.",
 }
 
 
@@ -87,6 +96,15 @@ class AuditReport(Record):
     log_format: int = 1
     gate: Gate | None = None  # none without a key
     assumptions: tuple[str, ...] = ()  # what the verdict takes on trust
+    progress: Progress = "finished"
+    opened: tuple[str, ...] = ()  # in sum, for a study that has no end
+    changes: tuple[str, ...] = ()  # how the plan was coarsened after the gate
+
+    @property
+    def headline(self) -> str:
+        """The verdict in a word. A sound log that has no end is not a pass, but nobody has done wrong."""
+        only_unfinished = [f.rule for f in self.findings if f.verdict is Verdict.FAIL] == ["R2"]
+        return self.progress if only_unfinished and self.progress != "finished" else self.verdict
 
 
 @dataclass
@@ -99,13 +117,20 @@ class Evidence:
     errors: list[ProtocolError]
     pinned: bool  # the officer gave the fingerprint that they expected
     disclosure: Disclosure | None = None  # none without a key
-    replayed: bool = False  # to the end
+    replayed: bool = False  # to the end, or as far as an unfinished log goes
+    more: list[Finding] = field(default_factory=list)  # on a decision, or on other logs
     unread: Mapping[Kind, int] = field(default_factory=dict)  # shares that the key does not open
     key_of: str = ""
     study: str = ""
     unit: str = ""
     resolution: float = 1
     compared: Sequence[str] = ()  # the published files that were compared with the log
+
+    @property
+    def progress(self) -> Progress:
+        if not (self.chain and any(isinstance(error, Unfinished) for error in self.errors)):
+            return "finished"
+        return "aborted" if self.aborts else "unfinished" if self.chain.round > 1 else "not started"
 
 
 def _accounts(evidence: Evidence, chain: Chain) -> list[MessageAccount]:
@@ -155,8 +180,8 @@ def _evidence_of_disclosure(evidence: Evidence, study: Disclosure, policy: Polic
     own = sum(release.site is not None for release in study.releases)
     return {
         "R3": "Every body was decrypted, and matched against its form, its readers and its fixed length.",
-        "R4": f"The plan has min_count {study.min_count} and colluding_sites {study.colluding_sites}. The policy "
-        f"({policy.name}) asks for {policy.min_count} and {policy.colluding_sites}.",
+        "R4": f"The plan protects groups of {assurance.group_size(study)}. The policy ({policy.name}) asks for "
+        f"{policy.min_count} patients and {assurance.some_sites(policy.colluding_sites)}.",
         "R5": f"{len(set().union(*points.values()))} different times were compared with the plan's grid.",
         "R6": f"{len(study.gate):,} groups were tested blindly, and {sum(study.gate.values()):,} passed. "
         + ("Every party works the answers out for itself." * (study.kind_of_gate is not Gate.KEYED)),
@@ -171,6 +196,7 @@ def _evidence_of_disclosure(evidence: Evidence, study: Disclosure, policy: Polic
         + assurance.two_sites(study),
         "R14": f"The study had the {study.kind_of_gate} gate. "
         + assurance.gate(study) * (study.kind_of_gate is not Gate.KEYED),
+        "R15": "Each site compared this study with its own record of earlier ones, and signed the outcome.",
         "R12": "Each request was worked out again from the signed shares and compared with the coordinator's.",
         "R13": "The result was worked out again and compared with the one that the sites signed"
         + (
@@ -183,6 +209,7 @@ def _evidence_of_disclosure(evidence: Evidence, study: Disclosure, policy: Polic
 
 def _findings(evidence: Evidence, policy: Policy, messages: int) -> list[Finding]:
     study, whole = evidence.disclosure, evidence.chain is not None and evidence.chain.ended
+    unfinished = evidence.progress != "finished"
     faults: dict[str, list[Fault]] = {rule: [] for rule in RULES}
     for error in evidence.errors:
         faults[error.rule].append(
@@ -196,7 +223,7 @@ def _findings(evidence: Evidence, policy: Policy, messages: int) -> list[Finding
     texts = dict.fromkeys(RULES, "This takes a key, and a log whose first message it opens.")
     texts["R1"] = f"{messages} signatures were checked against the roster. {pin}"
     texts["R2"] = f"{messages} messages were followed by their hashes from the proposal onward."
-    checked = dict.fromkeys(RULES, evidence.replayed) | {"R1": whole, "R2": whole}
+    checked = dict.fromkeys(RULES, evidence.replayed) | {"R1": whole or unfinished, "R2": whole}
     if study:
         texts |= _evidence_of_disclosure(evidence, study, policy)
         for rule, check in judge.CHECKS.items():
@@ -204,11 +231,27 @@ def _findings(evidence: Evidence, policy: Policy, messages: int) -> list[Finding
         needs = {Kind.GATE: ("R3", "R6"), Kind.TURN: ("R3", "R5", "R7", "R8", "R9", "R10", "R11")}
         for rule in (rule for kind in evidence.unread for rule in needs[kind]):
             checked[rule], texts[rule] = False, "Some messages open only with the auditor's key. The rest were checked."
-        if not evidence.replayed:
+        if unfinished and evidence.replayed:
+            texts |= {rule: f"As far as the log goes: {texts[rule]}" for rule in judge.CHECKS}
+            checked["R13"], texts["R13"] = False, "The sites signed no result."
+        elif not evidence.replayed:
             texts |= {rule: "The log could be replayed only in part." for rule in RULES if not checked[rule]}
         checked["R4"] = checked["R14"] = True
-    rules = FORMAT_1_RULES if evidence.chain and evidence.chain.format == 1 else RULES
-    return [finding(rule, texts[rule].strip(), faults[rule], checked=checked[rule]) for rule in rules]
+    rules = RULES_BY_FORMAT[evidence.chain.format if evidence.chain else LOG_FORMAT]
+    return [finding(rule, texts[rule].strip(), faults[rule], checked=checked[rule]) for rule in rules] + evidence.more
+
+
+def _opened(study: Disclosure, chain: Chain) -> list[str]:
+    """The coordinator may have had every answer to the last request, though the log does not show them."""
+    pending = [release for release in study.releases if release.message == chain.head.header.name]
+    done = [release for release in study.releases if release.message != chain.head.header.name]
+    tested = len(study.first_gate) + len(study.gate)
+    lines = [f"Opened: whether each of {tested:,} groups is large enough"] * bool(tested)
+    lines += [f"Opened: {line}" for line in tally(done)]
+    lines += [f"Asked for, and perhaps opened: {line}" for line in tally(pending)]
+    if not tested and chain.round > 1:
+        lines.append("Asked for, and perhaps opened: whether each group is large enough")
+    return lines or ["Nothing about any patient was opened."]
 
 
 def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
@@ -216,7 +259,7 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
     messages = _accounts(evidence, chain) if chain else []
     findings = _findings(evidence, policy, len(messages))
     verdict, cards = worst(each.verdict for each in findings), chain.charter.cards if chain else {}
-    return AuditReport(
+    report = AuditReport(
         verdict=verdict,
         summary=assurance.passed(study) if study and verdict is Verdict.PASS else SUMMARY[verdict],
         study=evidence.study,
@@ -233,7 +276,16 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
         grid=tuple(tick * evidence.resolution for tick in sorted(study.lattice)) if study else (),
         curves=tuple(_curves(evidence, study)) if study else (),
         messages=tuple(messages),
+        progress=evidence.progress,
+        changes=tuple(study.changes) if study else (),
         log_format=chain.format if chain else 1,
         gate=study.kind_of_gate if study else None,
         assumptions=tuple(assurance.assumptions(study)) if study else (),
     )
+    if study and chain and evidence.progress != "finished":
+        report = report.model_copy(update={"opened": tuple(_opened(study, chain))})
+    if report.headline != report.verdict:
+        checked = " Every rule was checked as far as the log goes, and no other failed." * evidence.replayed
+        summary = _UNFINISHED[report.progress] + checked * (report.progress != "not started")
+        report = report.model_copy(update={"summary": summary})
+    return report

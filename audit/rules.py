@@ -73,12 +73,25 @@ RULES = {
     "R14": Rule(
         "The blind test shows no count to a site, even one that also coordinates or audits.",
         "Confirm that no site had the coordinator's or the auditor's key. If one may have, treat the small counts as "
-        "known to it. A larger roster, or a lower colluding_sites, gets a test that needs no such trust.",
+        "known to it. A larger roster gets a test that needs no such trust.",
+    ),
+    "R15": Rule(
+        "No site said that it had put the same patients into another study.",
+        "Ask those sites who accepted the risk. Get the other studies' logs, and give them all to one audit.",
+    ),
+    "R16": Rule(
+        "The study ran as an officer had approved it beforehand.",
+        "Check that this is the decision on this study, and that the audit has the policy under which it was made.",
+    ),
+    "R17": Rule(
+        "Subtracting the other studies from this one leaves no small group.",
+        "Treat the named groups as disclosed to every party of both studies. Publish one study's result at most.",
     ),
 }
 
 
-FORMAT_1_RULES = tuple(f"R{number}" for number in range(1, 14))  # an old log keeps the verdict that it had
+# An old log keeps the verdict that it had. R16 and R17 are added when an audit is given a decision, or more logs.
+RULES_BY_FORMAT = {1: tuple(RULES)[:13], 2: tuple(RULES)[:15]}
 
 
 class Fault(Record):

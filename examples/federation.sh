@@ -29,9 +29,14 @@ secure-fedcr propose "$plan" "$work"/{east,north,south}/public.card \
     --auditor "$work/auditor/public.card" --mailbox "$mailbox" --home "$work/north-coordinator" | tee "$work/proposal.txt"
 fingerprint=$(awk '$1 == "Fingerprint:" { print $2 }' "$work/proposal.txt")
 
+echo "== The officer approves it before any data are read"
+secure-fedcr decide "$work"/north-coordinator/studies/*/log/000-coordinator.json approve \
+    --key "$work/auditor/identity.key" --out "$work/approval.json" | tail -n 1
+
 echo "== Each site checks its file and approves"
 for site in east north south; do
-    secure-fedcr join "$work/data/$site.csv" --mailbox "$mailbox" --approve "$fingerprint" --home "$work/$site" | tail -n 4
+    secure-fedcr join "$work/data/$site.csv" --mailbox "$mailbox" --approve "$fingerprint" \
+        --decision "$work/approval.json" --home "$work/$site" | tail -n 4
 done
 
 echo "== Everybody steps until the study ends"
@@ -52,4 +57,5 @@ echo "== East checks what it sent, and what it could work out about the others"
 secure-fedcr site-audit --home "$work/east"
 
 echo "== The auditor replays one site's copy of the log"
-secure-fedcr audit "$study/log" --key "$work/auditor/identity.key" --fingerprint "$fingerprint" --out "$work/audit"
+secure-fedcr audit "$study/log" --key "$work/auditor/identity.key" --fingerprint "$fingerprint" \
+    --decision "$work/approval.json" --out "$work/audit"

@@ -37,6 +37,8 @@ class Join(Record):
     # For the keyed gate, from the first site only: the gate key, wrapped to each site, and a commitment to it.
     gate_keys: tuple[Annotated[Bytes, Field(min_length=WRAP_BYTES, max_length=WRAP_BYTES)], ...] = ()
     gate_commitment: Bytes32 | None = None
+    overlaps: tuple[Digest, ...] = added((), max_length=1000)  # earlier studies, whose risk a person has accepted
+    decision: Digest | None = added(None)  # the hash of an officer's decision on the proposal, which the site holds
 
 
 class Share(Record):
@@ -50,6 +52,7 @@ class Bundle(Record):
     proofs: Bytes = b""  # 16 bits a group; 0 for one that failed
     request: RequestName
     parameters: Bytes = b""  # 64-bit floats
+    plan: Bytes = added(b"")  # a coarser plan: once, in the bundle that finishes the first gate
 
 
 class Close(Record):
@@ -57,6 +60,7 @@ class Close(Record):
 
 
 class Reason(StrEnum):
+    DECLINED = "declined"
     WITHDRAWN = "withdrawn"
     DATA_CHANGED = "data-changed"
     PLAN_ERROR = "plan-error"

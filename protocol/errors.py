@@ -36,3 +36,7 @@ class ProtocolError(Error):
     def __str__(self) -> str:
         where = (self.message or "A message") + (f" from {self.sender}" if self.sender else "")
         return f"{where} {self.problem} (rule {self.rule})."
+
+
+class Unfinished(ProtocolError):
+    """The log is sound as far as it goes, but has no end: the study was aborted, or is still under way."""

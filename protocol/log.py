@@ -2,17 +2,18 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from protocol import envelope
 from protocol.chain import Chain
 from protocol.charter import COORDINATOR
 from protocol.envelope import MAX_MESSAGE_BYTES, Kind, Message, message_name
-from protocol.errors import Check, ProtocolError, UsageError
+from protocol.errors import Check, ProtocolError, Unfinished, UsageError
 from protocol.record import digest
 
 PROPOSAL = message_name(0, COORDINATOR)
+_MISSING = "is missing, so the log does not reach an end that every site signed"
 _LITTER = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|\._.*")  # what file managers leave in any folder
 
 
@@ -43,13 +44,23 @@ class LogFolder(Mapping[str, bytes]):
         return len(self.names)
 
 
+def read_log(path: Path) -> Mapping[str, bytes]:
+    """A log folder, or a proposal's own file as a log of one message. The file may be the one from the mailbox."""
+    if not path.is_file():
+        return LogFolder(path)
+    with path.open("rb") as file:
+        raw = file.read(MAX_MESSAGE_BYTES + 1)
+    if envelope.parse(raw, str(path)).header.kind is not Kind.PROPOSAL:
+        raise UsageError(f"{path} is not a proposal. Give the file with 000-coordinator in its name, or a log folder.")
+    return {PROPOSAL: raw}
+
+
 def _load(log: Mapping[str, bytes], name: str, chain: Chain | None) -> Message:
     sender = name.partition("-")[2].removesuffix(".json").removesuffix("-abort")
     label = chain.charter.label(sender) if chain and sender in chain.charter.cards else ""
     try:
         if name not in log:
-            problem = "is missing, so the log does not reach an end that every site signed"
-            raise ProtocolError(Check.CHAIN, problem)
+            raise ProtocolError(Check.CHAIN, _MISSING)
         message = envelope.parse(log[name])
         if message.header.name != name:
             raise ProtocolError(Check.CHAIN, f"is out of place: its header says it is {message.header.name}")
@@ -62,6 +73,14 @@ def _load(log: Mapping[str, bytes], name: str, chain: Chain | None) -> Message:
     return message
 
 
+def _unfinished(chain: Chain, aborts: Sequence[Message]) -> Unfinished:
+    problem, sender, name = _MISSING, COORDINATOR, message_name(chain.round, COORDINATOR)
+    if aborts:
+        problem = "ends the study before every site had signed its head"
+        sender, name = aborts[0].header.sender, aborts[0].header.name
+    return Unfinished(Check.CHAIN, problem, chain.charter.label(sender), name)
+
+
 def verify(log: Mapping[str, bytes]) -> tuple[Chain | None, list[Message], ProtocolError | None]:
     """The chain as far as it holds, any signed aborts, and the first fault."""
     chain, aborts = None, []
@@ -71,8 +90,8 @@ def verify(log: Mapping[str, bytes]) -> tuple[Chain | None, list[Message], Proto
         aborts = [message for message in messages.values() if message.header.kind is Kind.ABORT]
         while not chain.ended:
             last = message_name(chain.round, COORDINATOR)
-            if aborts and last not in log:
-                raise chain.refuse(Check.CHAIN, aborts[0], "ends the study before every site had signed its head")
+            if last not in log and all(m.header.round <= chain.round for m in messages.values() if m not in aborts):
+                raise _unfinished(chain, aborts)
             bundle = messages.get(last) or _load(log, last, chain)
             shares = [
                 m for m in messages.values() if m.header.round == chain.round and m is not bundle and m not in aborts

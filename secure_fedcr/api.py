@@ -55,13 +55,22 @@ def _named(sites: Sites) -> dict[str, Source]:
 
 
 def read_sites(
-    plan: Plan, sites: Sites, mapping: SiteMapping | None = None, warn: Callable[[str], None] = warnings.warn
+    plan: Plan,
+    sites: Sites,
+    mapping: SiteMapping | None = None,
+    warn: Callable[[str], None] = warnings.warn,
+    own: Mapping[str, SiteMapping] | None = None,
 ) -> dict[str, Rows]:
+    """`own` has, by a site's name or its file's path, a mapping that it takes in place of `mapping`."""
     from secure_fedcr.reading.site_file import read_site
 
-    found = {}
-    for name, source in _named(sites).items():
-        data = read_site(source, plan, mapping, name="" if isinstance(source, str | Path) else name)
+    found, named = {}, _named(sites)
+    paths = {Path(source).resolve(): name for name, source in named.items() if isinstance(source, str | Path)}
+    by_site = {key if key in named else paths.get(Path(key).resolve(), ""): one for key, one in (own or {}).items()}
+    if "" in by_site:
+        raise UsageError(f"A mapping is given for a site that is not among these: {', '.join(named)}.")
+    for name, source in named.items():
+        data = read_site(source, plan, by_site.get(name, mapping), name="" if isinstance(source, str | Path) else name)
         for warning in data.warnings:
             warn(warning)
         found[name] = data.rows

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from protocol.record import added
+
 MAX_CAUSES = 20
 MAX_COVARIATES = 100
 MAX_LEVELS = 300  # over all covariates together; a numeric covariate counts as two
@@ -127,6 +129,7 @@ class Covariate(Table):
 
     range: tuple[Number, Number] | None = None
     levels: tuple[Code, ...] = ()
+    merge: tuple[Codes, ...] = added(())  # each list of levels is analysed as one
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -137,7 +140,27 @@ class Covariate(Table):
         if len(self.levels) == 1:
             raise ValueError("`levels` needs at least two levels")
         _refuse_repeats("level", self.levels)
+        _refuse_repeats("merged level", (level for levels in self.merge for level in levels))
+        if unknown := [level for own in self.merge for level in own if fold(level) not in map(fold, self.levels)]:
+            raise ValueError(f"`merge` names {unknown[0]!r}, which is not among the `levels`")
+        if len(self.classes) == 1:
+            raise ValueError("`merge` leaves a single level; remove the covariate instead")
         return self
+
+    @property
+    def classes(self) -> tuple[tuple[str, ...], ...]:
+        """The levels that are analysed as one, in the order of the first of each."""
+        holder = {fold(level): fold(levels[0]) for levels in self.merge for level in levels}
+        found: dict[str, tuple[str, ...]] = {}
+        for level in self.levels:
+            key = holder.get(fold(level), fold(level))
+            found[key] = (*found.get(key, ()), level)
+        return tuple(found.values())
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        """The name of each class. A patient's coded value is an index into these."""
+        return tuple(" or ".join(levels) for levels in self.classes)
 
 
 class Privacy(Table):

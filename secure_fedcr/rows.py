@@ -19,7 +19,7 @@ class Rows:
     tick: NDArray[np.int32]  # follow-up in whole ticks; anything past the horizon is horizon + 1
     outcome: NDArray[np.uint8]  # 0 is censored, and j is the plan's j-th cause
     exposed: NDArray[np.bool_]
-    covariates: tuple[NDArray[Any], ...]  # in the plan's order: float64 values, or int16 indices into `levels`
+    covariates: tuple[NDArray[Any], ...]  # in the plan's order: float64 values, or int16 indices into `categories`
 
     def __len__(self) -> int:
         return len(self.tick)

@@ -20,11 +20,11 @@ class Network:
     def run(self, party, *arguments):
         return self.command(*arguments, "--home", self.folder / party)
 
-    def propose(self, plan_text=PLAN_TOML, sites=SITES):
+    def propose(self, plan_text=PLAN_TOML, sites=SITES, options=()):
         self.plan.write_text(plan_text)
         cards = [self.folder / name / "public.card" for name in (*sites, "irb")]
         status, said = self.run(
-            "hub", "propose", self.plan, *cards[:-1], "--auditor", cards[-1], "--mailbox", self.mailbox
+            "hub", "propose", self.plan, *cards[:-1], "--auditor", cards[-1], "--mailbox", self.mailbox, *options
         )
         self.fingerprint = said.partition("Fingerprint:")[2].strip()[:64]
         return status, said

@@ -37,7 +37,9 @@ def updates_at_report_times(monkeypatch):
 
 def cells_without_the_gate(monkeypatch):
     honest = lattice.knots
-    monkeypatch.setattr(lattice, "knots", lambda marks, end, *_: honest(marks, end, lambda a, b: b - a > end // 12))
+    monkeypatch.setattr(
+        lattice, "knots", lambda marks, end, _, axis: honest(marks, end, lambda a, b: b - a > end // 12, axis)
+    )
 
 
 def knots_off_the_lattice(monkeypatch):

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from protocol.errors import Error
-from secure_fedcr.cli import analyst, officer, parties
+from secure_fedcr.cli import analyst, coordinator, officer, parties, site
 from secure_fedcr.cli.terminal import say
 
 app = typer.Typer(
@@ -38,7 +38,7 @@ def _options(
     pass
 
 
-for module in (analyst, parties, officer):
+for module in (analyst, parties, coordinator, site, officer):
     for command in module.COMMANDS:
         app.command()(command)
 _parser = typer.main.get_command(app)

@@ -1,13 +1,14 @@
 """The analyst's commands."""
 
 import itertools
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from protocol.errors import UsageError
-from secure_fedcr.cli.terminal import MappingFile, progress, say, say_verdict, site_mapping, warn
+from secure_fedcr.cli.terminal import MappingFile, expanded, progress, say, say_verdict, site_mapping, warn
 
 if TYPE_CHECKING:
     from secure_fedcr.plan import Plan
@@ -20,16 +21,23 @@ SiteFiles = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One fi
 Out = Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder for the results.")]
 
 
-def _read(plan_file: Path, files: list[Path], mapping: Path | None, out: Path) -> tuple["Plan", dict[str, "Rows"]]:
+OwnMappings = Annotated[
+    list[str] | None,
+    typer.Option("--mapping-for", metavar="FILE=MAPPING", help="One file's own mapping. Repeat it for others."),
+]
+
+
+def _read(
+    plan_file: Path, files: list[Path], mapping: Path | None, own: list[str] | None
+) -> tuple["Plan", dict[str, "Rows"]]:
     from secure_fedcr import api
     from secure_fedcr.reading.plan_file import load_plan
-    from secure_fedcr.report import output
 
-    output.require_new(out)
-    plan = load_plan(plan_file)
-    # Windows shells leave patterns such as sites\*.csv to the program.
-    matches = [[path] if path.exists() else sorted(path.parent.glob(path.name)) or [path] for path in files]
-    return plan, api.read_sites(plan, [path for some in matches for path in some], site_mapping(mapping), warn)
+    plan, pairs = load_plan(plan_file), [pair.rpartition("=") for pair in own or ()]
+    if not all(file and path for file, _, path in pairs):
+        raise UsageError("Give --mapping-for a site's file and its mapping, as in north.csv=north.toml.")
+    mappings = {file: site_mapping(Path(path)) for file, _, path in pairs}
+    return plan, api.read_sites(plan, expanded(files), site_mapping(mapping), warn, mappings)
 
 
 def _say_result(result: "Result") -> None:
@@ -75,7 +83,7 @@ def demo(
     raise typer.Exit(int(finished.report.verdict == "fail"))
 
 
-def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None) -> None:
+def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None, own: OwnMappings = None) -> None:
     """Run the whole protocol here, with each file as one site.
 
     Example: secure-fedcr run plan.toml sites/*.csv --out results
@@ -86,7 +94,8 @@ def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None)
         from secure_fedcr import api
         from secure_fedcr.report import output
 
-        study, sites = _read(plan, files, mapping, out)
+        output.require_new(out)
+        study, sites = _read(plan, files, mapping, own)
         with progress() as show:
             finished = api.play(study, sites, show, paint)
             show("report")
@@ -97,7 +106,7 @@ def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None)
     raise typer.Exit(int(finished.report.verdict == "fail"))
 
 
-def pooled(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None) -> None:
+def pooled(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None, own: OwnMappings = None) -> None:
     """Analyse all the rows together, with no protection.
 
     Example: secure-fedcr pooled plan.toml sites/*.csv --out pooled
@@ -105,11 +114,48 @@ def pooled(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = No
     from secure_fedcr.method.pooled import analyse
     from secure_fedcr.report import output
 
-    study, sites = _read(plan, files, mapping, out)
+    output.require_new(out)
+    study, sites = _read(plan, files, mapping, own)
     result = analyse(study, list(sites.values()))
     output.write_folder(out, output.result_files(result, None))
     _say_result(result)
     say(f"Open {out / 'report.html'}. It may show small counts and exact times.")
+
+
+def rehearse(
+    plan: PlanFile,
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The rows that you hold. One file is enough.")],
+    sizes: Annotated[str, typer.Option(metavar="N,N,…", help="How many patients you expect at each site.")],
+    repeats: Annotated[int | None, typer.Option(min=1, max=10_000, help="[default: 20, or fewer if large]")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="A CSV file for every value's shares.")] = None,
+    mapping: MappingFile = None,
+    own: OwnMappings = None,
+) -> None:
+    """Before you propose, see what a plan would give and withhold.
+
+    Example: secure-fedcr rehearse plan.toml patients.csv --sizes 3000,1200,400
+    """
+    from secure_fedcr.report.tables import frame_csv
+    from secure_fedcr.rows import concatenate
+    from secure_fedcr.simulation import rehearsal
+
+    parts = sizes.replace(",", " ").split()
+    if not 2 <= len(parts) <= 500 or not all(re.fullmatch(r"0|[1-9][0-9]{0,7}", part) for part in parts):
+        raise UsageError(
+            "Give --sizes a whole number for each of at least two sites, with no thousands mark: 3000,1200"
+        )
+    if out and out.exists():
+        raise UsageError(f"{out} already exists, and was not changed. Give another --out.")
+    study, sites = _read(plan, files, mapping, own)
+    if not len(rows := concatenate(list(sites.values()))):
+        raise UsageError("The files hold no patients to rehearse with.")
+    expected = list(map(int, parts))
+    done = rehearsal.rehearse(study, rows, expected, repeats or rehearsal.default_repeats(sum(expected)))
+    say(f"{done.repeats} rehearsals, each of {sum(expected):,} patients at {len(expected)} sites.")
+    say(f"They are drawn from your {len(rows):,}, so they hold as far as the other sites' patients are like yours.\n")
+    say(rehearsal.summary(done))
+    if out:
+        out.write_bytes(frame_csv(done.table))
 
 
 def check(plan: PlanFile, file: SiteFile, mapping: MappingFile = None) -> None:
@@ -174,4 +220,4 @@ def simulate(
     say(contents["summary.txt"].decode() + f"\nTables and figures are in {out}.")
 
 
-COMMANDS = (demo, run, pooled, check, draft, simulate)
+COMMANDS = (demo, run, pooled, rehearse, check, draft, simulate)

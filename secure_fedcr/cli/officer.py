@@ -11,12 +11,18 @@ from secure_fedcr.cli.terminal import PolicyName, say, say_verdict, unlock
 if TYPE_CHECKING:
     from audit.report import AuditReport
     from protocol.identity import Identity
+    from secure_fedcr.study.channel import Channel
 
-Log = Annotated[Path, typer.Argument(metavar="LOG_DIR", help="The study's log folder.")]
+Log = Annotated[Path, typer.Argument(metavar="LOG_DIR", help="The study's log folder, or a proposal's file.")]
 Key = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The auditor's key, or a site's. Without it, less can be checked.")
 ]
 Fingerprint = Annotated[str, typer.Option("--fingerprint", metavar="FINGERPRINT", help="The study that you expect.")]
+
+
+ReadWith = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A site's key to read with, if the roster lacks your own.")
+]
 
 
 def _audit(log: Path, identity: "Identity | None", policy: str = "cms", fingerprint: str = "") -> "AuditReport":
@@ -26,23 +32,75 @@ def _audit(log: Path, identity: "Identity | None", policy: str = "cms", fingerpr
     return audit_folder(log, identity, load_policy(policy), fingerprint)
 
 
+def _proposal(path: Path, identity: "Identity", fingerprint: str) -> "Channel":
+    from protocol import envelope
+    from protocol.log import PROPOSAL, read_log
+    from secure_fedcr.study.channel import Channel
+
+    channel = Channel(envelope.parse(read_log(path).get(PROPOSAL, b""), PROPOSAL), identity)
+    if fingerprint and not channel.charter.matches(fingerprint):
+        raise UsageError(f"{path} proposes another study than the one with that fingerprint. Ask the coordinator.")
+    return channel
+
+
+def brief(
+    source: Annotated[Path, typer.Argument(metavar="PLAN_OR_PROPOSAL", help="A plan, or a proposal's file or log.")],
+    key: Annotated[Path | None, typer.Option(metavar="FILE", help="For a proposal: a key on its roster.")] = None,
+    site: Annotated[list[str] | None, typer.Option(metavar="NAME", help="For a plan: a site. Repeat it.")] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE")] = Path("brief.html"),
+    policy: PolicyName = "cms",
+    fingerprint: Fingerprint = "",
+) -> None:
+    """Write one page for an IRB to approve, before any data are read.
+
+    Example: secure-fedcr brief plan.toml --site North --site South --site East
+    """
+    from audit.policy import load_policy
+    from protocol import files
+    from secure_fedcr.reading.plan_file import load_plan
+    from secure_fedcr.study.brief import of_plan, of_proposal
+
+    if out.exists():
+        raise UsageError(f"{out} already exists, and was not changed. Give another --out.")
+    if key:
+        made = of_proposal(_proposal(source, unlock(key), fingerprint), load_policy(policy))
+    elif source.is_dir() or source.suffix in (".json", ".sfcr"):
+        raise UsageError("A proposal is encrypted. Give the key of the auditor, the coordinator or a site with --key.")
+    else:
+        made = of_plan(load_plan(source), site or (), load_policy(policy))
+    files.write_durably(out, made.page())
+    say("\n".join([*made.problems, f"Open {out}, and print it."]))
+
+
 def audit(
-    log: Log,
-    key: Key = None,
+    logs: Annotated[
+        list[Path], typer.Argument(metavar="LOG_DIR...", help="The study's log folder, after any earlier studies'.")
+    ],
+    key: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="The auditor's key, or a site's. Repeat it if the logs need different ones."),
+    ] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for audit.html and audit.json.")] = None,
     policy: PolicyName = "cms",
     fingerprint: Fingerprint = "",
+    decision: Annotated[Path | None, typer.Option(metavar="FILE", help="The signed approval of its proposal.")] = None,
 ) -> None:
     """Replay a study from its log, and judge what it opened.
 
     Example: secure-fedcr audit results/log --key results/auditor.key --out my-audit
     """
+    from audit.decision import Decision
     from audit.page import audit_files
+    from audit.policy import load_policy
+    from protocol import files
     from secure_fedcr.report import output
+    from secure_fedcr.study.replay import audit_folder
 
     if out:
         output.require_new(out)
-    report = _audit(log, unlock(key) if key else None, policy, fingerprint)
+    signed = files.load(decision, Decision, "a signed decision") if decision else None
+    keys = [unlock(path) for path in key or ()]
+    report = audit_folder(logs[-1], keys, load_policy(policy), fingerprint, signed, logs[:-1])
     say(f"Study: {report.study or '(its name takes a key)'}\nFingerprint: {report.fingerprint}")
     say(f"Policy: {report.policy.name}")
     say_verdict(report, every_rule=True)
@@ -81,30 +139,48 @@ def decide(
     decision: Annotated[Literal["approve", "reject"], typer.Argument()],
     key: Annotated[Path, typer.Option(metavar="FILE", help="Your key, which reads the log and signs.")],
     comment: Annotated[str, typer.Option(help="Your reasons.")] = "",
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="[default: decision.json beside the log]")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="[default: decision.json beside the log; for a proposal's file, approval.json]"
+        ),
+    ] = None,
     policy: PolicyName = "cms",
     fingerprint: Fingerprint = "",
+    read_with: ReadWith = None,
 ) -> None:
-    """Audit a log, and sign your decision on it.
+    """Sign your decision on a proposal, or audit a log and sign your decision on that.
 
     Example: secure-fedcr decide results/log approve --key results/auditor.key --comment "Protocol 26-114"
     """
     from audit import decision as decisions
+    from audit.policy import load_policy
     from protocol import files
+    from protocol.log import PROPOSAL, read_log
+    from secure_fedcr.network.consent import describe
+    from secure_fedcr.study.brief import of_proposal
 
-    out = out or log.resolve().parent / "decision.json"
-    if out.exists() or out.resolve().parent == log.resolve():
-        raise UsageError(
-            f"{out} {'already exists' if out.exists() else 'would lie inside the log'}. Give another --out."
-        )
+    approve, before = decision == "approve", list(read_log(log)) == [PROPOSAL]
+    out = out or (Path("approval.json") if log.is_file() else log.resolve().parent / "decision.json")
+    inside = (out.resolve().parent / PROPOSAL).exists()
+    if out.exists() or inside:
+        raise UsageError(f"{out} {'would lie inside the log' if inside else 'already exists'}. Give another --out.")
     if len(comment) > decisions.MAX_COMMENT:
         raise UsageError(f"The comment is longer than {decisions.MAX_COMMENT:,} characters. Shorten it.")
     officer = unlock(key)
-    report = _audit(log, officer, policy, fingerprint)
-    say_verdict(report)
-    if decision == "approve" and report.verdict == "fail" and not comment.strip():
+    reader = unlock(read_with) if read_with else officer
+    if before:
+        channel, rules = _proposal(log, reader, fingerprint), load_policy(policy)
+        say(describe(channel))
+        if approve and (problems := of_proposal(channel, rules).problems):
+            raise UsageError(f"{problems[0]} Ask for a new plan, or give the --policy that applies.")
+        files.save(out, decisions.decide_on_proposal(channel.charter, rules, officer, approve, comment))
+        say(f"\nSigned your decision to {decision} the proposal: {out}. A site gives it to `join --decision`.")
+        return
+    say_verdict(report := _audit(log, reader, policy, fingerprint))
+    if approve and report.verdict == "fail" and not comment.strip():
         raise UsageError("To approve a study that failed its audit, give your reasons with --comment.")
-    files.save(out, decisions.decide(report, officer, decision == "approve", comment))
+    files.save(out, decisions.decide(report, officer, approve, comment))
     say(f"Signed your decision to {decision}: {out}. Anyone can check it with `secure-fedcr verify`.")
 
 
@@ -117,17 +193,19 @@ def verify(
 
     Example: secure-fedcr verify results/decision.json results/log
     """
-    from audit.decision import Decision, verify_decision
+    from audit.decision import Decision, Statement, verify_decision
     from protocol import files
     from protocol.identity import Card
-    from protocol.log import LogFolder
+    from protocol.log import read_log
 
     signed = files.load(decision, Decision, "a signed decision")
-    signer = verify_decision(signed, LogFolder(log), files.load(card, Card, "a public card") if card else None)
+    signer = verify_decision(signed, read_log(log), files.load(card, Card, "a public card") if card else None)
     said = signed.statement
-    say(f"The decision is genuine, and is about this log.\nDecision: {said.decision}, dated {said.signed_at}")
+    about = "log" if isinstance(said, Statement) else "study's proposal"
+    say(f"The decision is genuine, and is about this {about}.\nDecision: {said.decision}, dated {said.signed_at}")
     say(f"Signed by: {signer}, {said.officer.fingerprint}\nStudy: {said.study}")
-    say(f"Audit: {said.verdict}, under the policy {said.policy.name!r}\nComment: {said.comment!r}")
+    audited = f"Audit: {said.verdict}" if isinstance(said, Statement) else "Made before the study"
+    say(f"{audited}, under the policy {said.policy.name!r}\nComment: {said.comment!r}")
 
 
-COMMANDS = (audit, show, decide, verify)
+COMMANDS = (brief, audit, show, decide, verify)

@@ -1,8 +1,7 @@
-"""The commands of a site's data manager and of the coordinator."""
+"""The commands of every party: keys, stepping, and ending a study."""
 
 import os
 import sys
-import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -10,69 +9,20 @@ import typer
 
 from protocol.errors import UsageError
 from secure_fedcr.cli import terminal
-from secure_fedcr.cli.analyst import PlanFile, SiteFile
-from secure_fedcr.cli.terminal import MappingFile, PolicyName, confirm, say, unlock
+from secure_fedcr.cli.homes import (
+    HOME,
+    Home,
+    OtherMailbox,
+    Study,
+    identity_in,
+    run_steps,
+    send_abort,
+    stored_in,
+)
+from secure_fedcr.cli.terminal import say
 
 if TYPE_CHECKING:
-    from protocol.identity import Identity
     from secure_fedcr.network.stored import StoredStudy
-
-HOME = Path("~/.secure-fedcr")
-Home = Annotated[
-    Path,
-    typer.Option(
-        metavar="DIR",
-        envvar="SECURE_FEDCR_HOME",
-        callback=lambda path: path.expanduser(),
-        help="Your keys and studies.",
-    ),
-]
-Study = Annotated[str, typer.Option(metavar="FINGERPRINT", help="Which study, if there are several.")]
-MailboxUrl = Annotated[
-    str, typer.Option(metavar="URL", help="A shared folder, s3://bucket/path or sftp://user@host/path.")
-]
-OtherMailbox = Annotated[str, typer.Option(metavar="URL", help="Use this mailbox in place of the stored one.")]
-
-
-def _identity(home: Path) -> "Identity":
-    from secure_fedcr.network.home import KEY
-
-    if not (home / KEY).exists():
-        raise UsageError(f"There are no keys in {home}. Check --home, or make them with `secure-fedcr keygen NAME`.")
-    return unlock(home / KEY)
-
-
-def _stored(home: Path, study: str) -> "StoredStudy":
-    from secure_fedcr.network.home import find_study
-    from secure_fedcr.network.stored import StoredStudy
-
-    return StoredStudy(find_study(home, study), _identity(home))
-
-
-def _step(folder: Path, identity: "Identity", mailbox: str = "", interval: float | None = None) -> None:
-    """Step once, or with an `interval` until the study ends."""
-    from protocol.mailbox import MailboxError, open_mailbox
-    from secure_fedcr.network.home import locked
-    from secure_fedcr.network.step import Stepper
-    from secure_fedcr.network.stored import StoredStudy
-
-    with locked(folder):
-        stepper, said = Stepper(StoredStudy(folder, identity), say), ""
-        with open_mailbox(mailbox or stepper.stored.state.mailbox) as box:
-            while True:
-                try:
-                    waiting = stepper.step(box)
-                except MailboxError as error:
-                    if interval is None or not error.passing:
-                        raise
-                    waiting = f"{error} Trying again."
-                if waiting != said and waiting:
-                    say(said := waiting)
-                if not waiting or interval is None:
-                    break
-                time.sleep(interval)
-    if not waiting:
-        say(f"The study is finished. Open {folder / 'report.html'}. The full log is {folder / 'log'}.")
 
 
 def keygen(
@@ -113,88 +63,6 @@ def card(file: Annotated[Path, typer.Argument(metavar="CARD", help="A public car
     say(f"{shown.fingerprint}  {shown.name}")
 
 
-def propose(
-    plan: PlanFile,
-    cards: Annotated[list[Path], typer.Argument(metavar="CARD...", help="Each site's public card.")],
-    auditor: Annotated[Path, typer.Option(metavar="CARD", help="The auditor's public card.")],
-    mailbox: MailboxUrl,
-    home: Home = HOME,
-) -> None:
-    """As the coordinator, start a study from a plan and the cards.
-
-    Example: secure-fedcr propose plan.toml north.card south.card --auditor irb.card --mailbox /shared/study
-    """
-    from protocol import files
-    from protocol.identity import Card
-    from secure_fedcr.network import consent, enrol
-    from secure_fedcr.network.stored import StoredStudy
-    from secure_fedcr.reading.plan_file import load_plan
-
-    identity, (reader, *sites) = (
-        _identity(home),
-        [files.load(path, Card, "a public card") for path in (auditor, *cards)],
-    )
-    folder = enrol.propose(home, identity, load_plan(plan), sites, reader, mailbox)
-    view = StoredStudy(folder, identity).view
-    say(consent.describe(view))
-    say("\nGive the sites and the auditor the study's fingerprint by another route than the mailbox.")
-    _step(folder, identity)
-
-
-def join(
-    file: SiteFile,
-    mailbox: MailboxUrl,
-    approve: Annotated[str, typer.Option(metavar="FINGERPRINT", help="Approve this study without being asked.")] = "",
-    mapping: MappingFile = None,
-    policy: PolicyName = "cms",
-    review: Annotated[bool, typer.Option("--review", help="Hold each message until a person releases it.")] = False,
-    accept_overlap: Annotated[
-        str, typer.Option(metavar="WORDS", help="Who accepted the risk of a further study of these patients, and why.")
-    ] = "",
-    study: Study = "",
-    home: Home = HOME,
-) -> None:
-    """As a site, see a proposal, check your file, and approve.
-
-    Example: secure-fedcr join patients.csv --mailbox /shared/study
-    """
-    from audit.policy import load_policy
-    from secure_fedcr.network import consent, enrol
-    from secure_fedcr.reading.site_file import read_site
-
-    identity, rules, columns = _identity(home), load_policy(policy), terminal.site_mapping(mapping)
-    proposal, view = enrol.find_proposal(home, identity, mailbox, approve or study)
-    say(consent.describe(view))
-    enrol.require_policy(view, rules)
-    if view.gate == "keyed":
-        terminal.warn(
-            "this study has the keyed gate. Do not join if its coordinator or its auditor belongs to any of the sites. "
-            "A policy with allow_keyed_gate = false refuses such studies."
-        )
-    data = read_site(file, view.plan, columns)
-    for warning in data.warnings:
-        terminal.warn(warning)
-    say(f"\n{file} fits the plan: {len(data.rows):,} patients ({data.dropped:,} left out). These counts stay here.")
-    if not approve:
-        confirm("Is that the fingerprint you were given, and do you approve?", "To approve, add --approve FINGERPRINT.")
-    _step(
-        enrol.join(
-            home,
-            proposal,
-            view,
-            mailbox=mailbox,
-            path=file,
-            data=data,
-            mapping=columns,
-            policy=rules,
-            review=review,
-            overlap=accept_overlap,
-        ),
-        identity,
-    )
-    say("Joined. Now run `secure-fedcr step --watch`, or `secure-fedcr step` from time to time.")
-
-
 def step(
     watch: Annotated[bool, typer.Option("--watch", help="Repeat until the study ends.")] = False,
     interval: Annotated[
@@ -210,7 +78,7 @@ def step(
     """
     from secure_fedcr.network.home import find_study
 
-    _step(find_study(home, study), _identity(home), mailbox, interval if watch else None)
+    run_steps(find_study(home, study), identity_in(home), mailbox, interval if watch else None)
 
 
 def _late(stored: "StoredStudy") -> str:
@@ -234,10 +102,14 @@ def status(study: Study = "", home: Home = HOME) -> None:
 
     Example: secure-fedcr status
     """
-    stored = _stored(home, study)
+    from secure_fedcr.network.consent import after_gate
+
+    stored = stored_in(home, study)
     view, state = stored.view, stored.state
     say(f"Study:       {state.name}\nFingerprint: {state.fingerprint}\nYou are:     {view.charter.label(view.me)}")
     say(f"Mailbox:     {state.mailbox}\nFolder:      {stored.folder}")
+    if outlook := after_gate(view):
+        say(outlook)
     if state.halted:
         say(f"Stopped. {state.halted}")
     elif view.chain.ended:
@@ -256,36 +128,11 @@ def status(study: Study = "", home: Home = HOME) -> None:
             )
 
 
-def release(
-    yes: Annotated[bool, typer.Option("--yes", help="Release it without being asked.")] = False,
-    study: Study = "",
-    home: Home = HOME,
-) -> None:
-    """In review mode, see the held message and let it go.
-
-    Example: secure-fedcr release
-    """
-    from secure_fedcr.study.site_audit import check_sent
-
-    stored = _stored(home, study)
-    if stored.state.halted or not (held := stored.held):
-        say("No message is held.")
-        return
-    sent = check_sent(stored.view, stored.site, held)
-    say("\n".join(f"  {what}: {values}" for what, values in sent.numbers))
-    say(f"{sent.name}: {sent.holds}" + " Its numbers, before any masking, are above." * bool(sent.numbers))
-    if not sent.matches:
-        raise UsageError("The held message is not what this site's rows give. Abort the study.")
-    if not yes:
-        confirm("Release it?", "To release it, add --yes.")
-    stored.release(held)
-    say("Released. The next step sends it.")
-
-
 def abort(
     reason: Annotated[
         Literal["withdrawn", "data-changed", "plan-error", "privacy-concern", "misbehaviour"], typer.Option()
     ] = "withdrawn",
+    yes: Annotated[bool, typer.Option("--yes", help="Abort without being asked.")] = False,
     mailbox: OtherMailbox = "",
     study: Study = "",
     home: Home = HOME,
@@ -294,40 +141,20 @@ def abort(
 
     Example: secure-fedcr abort --reason data-changed
     """
-    from protocol import post
-    from protocol.bodies import Reason
-    from protocol.mailbox import open_mailbox
     from secure_fedcr.network.home import find_study, locked
 
     with locked(find_study(home, study)):
-        stored = _stored(home, study)
-        name, data = post.pack([stored.abort(Reason(reason))])
-        with open_mailbox(mailbox or stored.state.mailbox) as box:
-            box.put(name, data)
-    say(f"Sent {name}. The study is aborted.")
+        stored = stored_in(home, study)
+        say(f"Study:       {stored.state.name}\nFingerprint: {stored.state.fingerprint}")
+        question = "End this study for everybody? (To say no to a new proposal, use `secure-fedcr decline`.)"
+        terminal.confirm_on_terminal(question, yes)
+        say(f"Sent {send_abort(stored, reason, mailbox)}. The study is aborted.")
 
 
-def site_audit(study: Study = "", home: Home = HOME) -> None:
-    """As a site, confirm from your rows what you sent.
-
-    Example: secure-fedcr site-audit
-    """
-    from audit.page import site_page
-    from protocol import files
-    from protocol.log import LogFolder
-    from secure_fedcr.study import site_audit
-
-    stored = _stored(home, study)
-    log = {answer.header.name: answer.raw for answer in [stored.answer] if answer} | {
-        **LogFolder(stored.folder / "log")
-    }
-    own, page = site_audit.site_audit(log, stored.view.identity, stored.site), stored.folder / "site-audit.html"
-    files.write_durably(page, site_page(stored.state.name, stored.view.identity.name, own), private=True)
-    for message in own.sent:
-        say(f"{message.name}: {'holds exactly what the plan permits' if message.matches else 'DIFFERS'}")
-    say("\n  ".join([own.deduction, *(own.fixed or ())[:5]]))
-    say(f"{page} shows the numbers before masking. Keep it at the site.")
-    raise typer.Exit(int(not own.matches))
-
-
-COMMANDS = (keygen, card, propose, join, step, status, release, abort, site_audit)
+COMMANDS = (
+    keygen,
+    card,
+    step,
+    status,
+    abort,
+)

@@ -58,6 +58,12 @@ def confirm(question: str, otherwise: str) -> None:
         raise UsageError(f"Nothing was sent. {otherwise}")
 
 
+def confirm_on_terminal(question: str, yes: bool) -> None:
+    """A script is not asked."""
+    if not yes and sys.stdin.isatty():
+        confirm(question, "The study is as it was.")
+
+
 def unlock(path: Path) -> "Identity":
     from protocol.identity import load_identity
 
@@ -69,6 +75,11 @@ def unlock(path: Path) -> "Identity":
     return load_identity(path, passphrase)
 
 
+def expanded(paths: list[Path]) -> list[Path]:
+    """Windows shells leave patterns such as sites\\*.csv to the program."""
+    return [one for path in paths for one in ([] if path.exists() else sorted(path.parent.glob(path.name))) or [path]]
+
+
 def site_mapping(path: Path | None) -> "SiteMapping":
     from secure_fedcr.reading.mapping import SiteMapping, load_mapping
 
@@ -76,7 +87,13 @@ def site_mapping(path: Path | None) -> "SiteMapping":
 
 
 def say_verdict(report: "AuditReport", *, every_rule: bool = False) -> None:
-    say(f"Audit: {report.verdict.upper()}. {report.summary}")
+    say(f"Audit: {report.headline.upper()}. {report.summary}")
+    if report.headline == "not started":
+        return
+    for line in report.opened:
+        say(f"  {line}")
+    if report.changes:
+        say(f"  After the gate, and before any sum, {'; '.join(report.changes)}.")
     for finding in report.findings:
         if every_rule or finding.verdict != "pass":
             say(f"  {finding.rule:<4}{finding.verdict:<14}{finding.sentence}")

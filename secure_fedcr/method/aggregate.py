@@ -5,8 +5,7 @@ from secure_fedcr.method.curves.finish import Opened, finish
 from secure_fedcr.method.curves.update import update_request
 from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.estimates import ANY
-from secure_fedcr.method.gating import lattice
-from secure_fedcr.method.gating.gate import run_gate
+from secure_fedcr.method.gating.gate import first_gate
 from secure_fedcr.method.gating.layout import lay_out, layout_notes
 from secure_fedcr.method.requests import Steps
 from secure_fedcr.method.weights.propensity import fit_propensity
@@ -16,9 +15,8 @@ from secure_fedcr.result import ARMS, Analyses, Result
 
 
 def aggregate(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Steps[Result]:
-    windows = lattice.end_windows(plan.time.marks) if edition.end_windows else []
-    gate = yield from run_gate(plan, edition, lattice.spans(plan.time.marks, windows))
-    layouts = lay_out(plan, gate, windows)
+    gate = yield from first_gate(plan, edition).ask()
+    layouts = lay_out(plan, gate, edition)
     terms, notes = choose_terms(plan, gate)
     weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None
     pilots = yield from open_cells(plan, sites, [layout for layout in layouts if layout.causes], weighting)

@@ -2,13 +2,15 @@
 
 from protocol.envelope import LOG_FORMAT
 from secure_fedcr.method.aggregate import aggregate
-from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.editions import EDITIONS, Edition
 from secure_fedcr.method.relay.rounds import relay
 from secure_fedcr.method.requests import Steps
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import BOTH, Analyses, Result
 
 
-def steps_of(plan: Plan, sites: int, wanted: Analyses = BOTH, log_format: int = LOG_FORMAT) -> Steps[Result]:
+def steps_of(plan: Plan, sites: int, wanted: Analyses = BOTH, edition: Edition | None = None) -> Steps[Result]:
     """A study gives both analyses. The simulation, like the paper's, wants only the weighted one."""
-    return (aggregate if plan.analysis.method == "aggregate" else relay)(plan, sites, wanted, EDITIONS[log_format])
+    return (aggregate if plan.analysis.method == "aggregate" else relay)(
+        plan, sites, wanted, edition or EDITIONS[LOG_FORMAT]
+    )

@@ -1,4 +1,7 @@
-"""What a log's format decides about the method. An audit derives every request again, so old formats must stay."""
+"""What decides the requests besides the plan: the log's format, and the plan that it was coarsened from.
+
+An audit derives every request again, so old formats must stay.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +9,7 @@ from typing import NamedTuple
 class Edition(NamedTuple):
     margin: int  # how many more patients the gate asks, of each site, for a group that subdivides an opened one
     end_windows: bool  # the gate also tests stretches from either end of the time axis, beside the tree's nodes
+    first_marks: tuple[int, ...] = ()  # once a plan is coarsened: the first plan's report times, whose tree stays
 
 
 EDITIONS = {

@@ -40,8 +40,8 @@ def present_terms(plan: Plan, rows: Rows) -> list[Term]:
     for c, (name, covariate) in enumerate(plan.covariates.items()):
         values = rows.covariates[c]
         if np.ptp(values) > 0:
-            classes = tuple((int(level),) for level in np.unique(values)) if covariate.levels else ((0,), (1,))
-            terms.append(Term(c, name, classes, covariate.levels))
+            classes = tuple((int(level),) for level in np.unique(values)) if covariate.categories else ((0,), (1,))
+            terms.append(Term(c, name, classes, covariate.categories))
     return terms
 
 

@@ -1,8 +1,9 @@
-"""A proposal in plain words, for the person who approves it."""
+"""A study in plain words at the terminal: the proposal, and what the gate has decided."""
 
 import textwrap
 
 from audit import assurance
+from secure_fedcr.study.channel import Channel
 from secure_fedcr.study.view import View
 
 _METHODS = {
@@ -16,11 +17,11 @@ def _line(label: str, text: str) -> str:
     return textwrap.fill(text, 110, initial_indent=f"{label + ':':<16}", subsequent_indent=" " * 16)
 
 
-def describe(view: View) -> str:
-    plan, charter, study = view.plan, view.charter, view.disclosure
+def describe(view: Channel) -> str:
+    plan, charter, study = view.proposed, view.charter, view.disclosure
     time, arms = plan.time, plan.exposure
     covariates = [
-        f"{name} ({', '.join(own.levels) if not own.range else f'{own.range[0]:g} to {own.range[1]:g}'})"
+        f"{name} ({', '.join(own.categories) if not own.range else f'{own.range[0]:g} to {own.range[1]:g}'})"
         for name, own in plan.covariates.items()
     ]
     lines = {
@@ -39,3 +40,12 @@ def describe(view: View) -> str:
     roster = [f"  {card.fingerprint}  {charter.label(party)}" for party, card in charter.cards.items()]
     advice = "Roster. The protection holds only if the sites are real and separate: check each number with its owner."
     return "\n".join([*(_line(label, text) for label, text in lines.items()), "", advice, *roster])
+
+
+def after_gate(view: View) -> str:
+    """Empty until the gate is through."""
+    if (lines := view.outlook()) is None:
+        return ""
+    if not lines:
+        return "The gate is through. It calls for nothing to be withheld, merged or dropped."
+    return "\n  ".join(["The gate is through. It means this for the result:", *lines])

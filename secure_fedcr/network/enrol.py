@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from audit.decision import Decision, require_approval
 from audit.disclosure import policy_faults
 from audit.policy import Policy
 from protocol import ciphers, envelope, files, post
@@ -34,10 +35,14 @@ def _store(home: Path, proposal: bytes, state: State) -> Path:
     return folder
 
 
-def propose(home: Path, identity: Identity, plan: Plan, sites: Sequence[Card], auditor: Card, mailbox: str) -> Path:
+def propose(
+    home: Path, identity: Identity, plan: Plan, sites: Sequence[Card], auditor: Card, mailbox: str, pause: bool = False
+) -> Path:
     """The new study's folder, or that of the very same study if it is already under way."""
     if plan.analysis.method == "relay-as-published":
         raise PlanError('Real sites refuse "relay-as-published", because it leaks. Use "aggregate" or "relay".')
+    if pause and plan.analysis.method != "aggregate":
+        raise PlanError('Only a study with method = "aggregate" can pause at its gate.')
     roster = tuple(sorted(sites, key=lambda card: card.name))
     for folder, old in homes.studies(home).items():
         if not (old.site or homes.is_over(folder, old)) and old.mailbox == normalise(mailbox):
@@ -49,7 +54,8 @@ def propose(home: Path, identity: Identity, plan: Plan, sites: Sequence[Card], a
             ):
                 return folder
     proposal = party.propose(plan, identity, roster, auditor)
-    state = State(fingerprint=envelope.parse(proposal).header.study, name=plan.name, mailbox=normalise(mailbox))
+    fingerprint = envelope.parse(proposal).header.study
+    state = State(fingerprint=fingerprint, name=plan.name, mailbox=normalise(mailbox), pause=pause)
     with open_mailbox(state.mailbox) as box:
         box.create()  # a mistyped mailbox should fail before it is stored
     return _store(home, proposal, state)
@@ -92,6 +98,36 @@ def require_policy(view: View, policy: Policy) -> None:
         raise ProtocolError("R4", f"{problem} Ask for a new plan", view.disclosure.coordinator, "The plan")
 
 
+def require_decision(view: View, policy: Policy, decision: Decision | None) -> None:
+    if decision:
+        require_approval(decision, view.charter, policy)
+    elif policy.approver:
+        raise UsageError(
+            f"This site's policy ({policy.name}) needs an officer's signed approval before it joins. Give them the "
+            "proposal, which is the mailbox's file with -000- in its name, and join with --decision FILE."
+        )
+
+
+def require_new(home: Path, view: View) -> None:
+    if (folder := homes.study_folder(home, view.charter.fingerprint)).joinpath(homes.STATE).exists():
+        if homes.load_state(folder).site:
+            raise UsageError("This site has already joined the study. Carry on with `secure-fedcr step`, or abort it.")
+        raise UsageError("This site has declined the study, which cannot be undone. Ask for a new proposal.")
+
+
+def decline(home: Path, proposal: Message, view: View, mailbox: str) -> Path:
+    """Store the proposal as one that this site will not join. Doing so again changes nothing."""
+    fingerprint = view.charter.fingerprint
+    with homes.locked(home, wait=30):
+        if (folder := homes.study_folder(home, fingerprint)).joinpath(homes.STATE).exists():
+            if not homes.load_state(folder).site:
+                return folder
+            require_new(home, view)
+        halted = "This site declined the proposal."
+        state = State(fingerprint=fingerprint, name=view.plan.name, mailbox=normalise(mailbox), halted=halted)
+        return _store(home, proposal.raw, state)
+
+
 def join(
     home: Path,
     proposal: Message,
@@ -104,22 +140,23 @@ def join(
     policy: Policy,
     review: bool,
     overlap: str,
+    decision: Decision | None,
 ) -> Path:
     """Pin the site's rows and settings. Nothing is sent until the first step."""
     fingerprint, rows = view.charter.fingerprint, data.rows.digest()
     secret = ciphers.wrap(secrets.token_bytes(32), view.identity.card.locking_key, f"study secret/{fingerprint}")
-    approval = Approval(
-        time=homes.now(),
-        data=str(path.resolve()),
-        rows=rows,
-        mapping=mapping,
-        policy=policy,
-        review=review,
-        secret=secret,
-    )
     with homes.locked(home, wait=30):
-        if (homes.study_folder(home, fingerprint) / homes.STATE).exists():
-            raise UsageError("This site has already joined the study. Carry on with `secure-fedcr step`.")
-        ledger.record(home, view, rows, (mapping.id or "", data.ids or ()), overlap)
+        require_new(home, view)
+        approval = Approval(
+            time=homes.now(),
+            data=str(path.resolve()),
+            rows=rows,
+            mapping=mapping,
+            policy=policy,
+            review=review,
+            secret=secret,
+            overlaps=ledger.record(home, view, rows, (mapping.id or "", data.ids or ()), policy, overlap),
+            decision=decision,
+        )
         state = State(fingerprint=fingerprint, name=view.plan.name, mailbox=normalise(mailbox), site=approval)
         return _store(home, proposal.raw, state)

@@ -14,12 +14,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
 
+from audit.decision import Decision
 from audit.policy import Policy
 from protocol import files
 from protocol.errors import UsageError
 from protocol.identity import Identity, key_file
 from protocol.post import STUDY_DIGITS
-from protocol.record import Bytes, Digest, Record
+from protocol.record import Bytes, Digest, Record, added
+from secure_fedcr.plan import Plan
 from secure_fedcr.reading.mapping import SiteMapping
 
 KEY, CARD, STATE = "identity.key", "public.card", "state.json"
@@ -35,6 +37,8 @@ class Approval(Record):
     policy: Policy
     review: bool
     secret: Bytes  # wrapped to the site's own key
+    overlaps: tuple[Digest, ...] = added(())  # the earlier studies whose overlap a person accepted
+    decision: Decision | None = added(None)  # an officer's, on the proposal
 
 
 class State(Record):
@@ -42,8 +46,10 @@ class State(Record):
     fingerprint: Digest
     name: str
     mailbox: str
-    site: Approval | None = None  # none at the coordinator
+    site: Approval | None = None  # none at the coordinator, and at a site that declined
     halted: str = ""  # why this party will send nothing more
+    pause: bool = added(False)  # the coordinator waits for a person when the gate is through
+    coarser: Plan | None = added(None)  # the plan that it then goes on with
 
 
 def now() -> str:
@@ -99,7 +105,8 @@ def find_study(home: Path, wanted: str = "") -> Path:
     if not found:
         raise UsageError(
             f"{home} holds no such study, or its {STATE} was deleted. "
-            "Check --home, or begin with `secure-fedcr join` or `propose`."
+            "Check --home, or begin with `secure-fedcr join` or `propose`. "
+            "To say no to a proposal that you have not joined, use `secure-fedcr decline`."
         )
     if not wanted:
         found = [f for f in found if not is_over(f, states[f])] or found[-1:]

@@ -2,30 +2,40 @@
 
 Two studies of nearly the same patients can be subtracted from each other, whatever each protects alone. So a further
 study needs a recorded approval, unless it is an exact repeat or identifiers show that the patients are different.
+Where the difference is a group that is known to have failed a gate, an approval is not enough.
 """
 
 import secrets
-from collections.abc import Sequence
-from itertools import permutations
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
 from cryptography.hazmat.primitives import hashes, hmac
 
-from protocol import files
-from protocol.charter import COORDINATOR, Charter
-from protocol.errors import Check, ProtocolError, UsageError
+from audit.policy import Policy
+from protocol import envelope, files
+from protocol.envelope import Kind
+from protocol.errors import Check, Error, ProtocolError, UsageError
+from protocol.log import PROPOSAL
 from protocol.record import Bytes, Bytes32, Digest, Record, added, digest
-from secure_fedcr.network.home import locked, now
+from secure_fedcr.method import overlap
+from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.gating.gate import first_gate
+from secure_fedcr.network.home import locked, now, study_folder
+from secure_fedcr.plan import Plan
+from secure_fedcr.study.channel import Channel
 from secure_fedcr.study.view import View
 
 LEDGER = "ledger.json"
 _TAG_BYTES = 8
-_COMPARED = {"roster": "roster", "plan": "plan", "rows": "rows", "log_format": "its gate, which was another release's"}
-RISK = (
-    "Studies of the same patients can be subtracted from each other. If they differ by one site, or by a few rows, "
-    "or cut time or groups differently, the difference can show a small group or a single patient."
-)
+_COMPARED = {
+    "roster": "roster",
+    "plan": "plan",
+    "rows": "rows",
+    "log_format": "its gate, which was another release's",
+}
+_KNOWN_SMALL = "which failed the gate and so is known to be small"
 
 
 class Entry(Record):
@@ -39,8 +49,16 @@ class Entry(Record):
     patients: Bytes  # a keyed hash of each identifier
     overlaps: tuple[Digest, ...] = ()
     approval: str = ""  # who accepted the risk and why, in their words
-    gate: Bytes = b""  # the gate's bits so far; a relay has several gate rounds
+    gate: Bytes = b""  # the gate's bits so far; a relay, or a coarsened plan, has several gates
     log_format: int = added(1)  # another format has another gate, so it is no exact repeat
+    proposed: Plan | None = added(None)  # the first release kept only its digest
+    coarsened: Plan | None = added(None)
+    gate_unseen: bool = added(False)  # this site has sent its share of a gate, and has not been shown the outcome
+    past_gate: bool = added(False)  # this site has gone on to answer the rounds that open sums
+
+    @property
+    def opened(self) -> bool:
+        return self.past_gate or (self.log_format == 1 and bool(self.gate))
 
 
 class Ledger(Record):
@@ -59,59 +77,168 @@ def _tags(entry: Entry) -> set[bytes]:
     return {entry.patients[i : i + _TAG_BYTES] for i in range(0, len(entry.patients), _TAG_BYTES)}
 
 
+def _others(ledger: Ledger, new: Entry) -> list[Entry]:
+    """The other studies that may hold the same patients."""
+
+    def disjoint(old: Entry) -> bool:
+        return bool(new.id_column) and new.id_column == old.id_column and _tags(old).isdisjoint(_tags(new))
+
+    return [old for old in ledger.entries if (old.study, old.rows) != (new.study, new.rows) and not disjoint(old)]
+
+
 def _differences(old: Entry, new: Entry) -> list[str]:
-    """How two studies that may share patients differ."""
-    if new.id_column and new.id_column == old.id_column and _tags(old).isdisjoint(_tags(new)):
-        return []
     return [words for what, words in _COMPARED.items() if getattr(old, what) != getattr(new, what)]
 
 
-def record(home: Path, view: View, rows: str, ids: tuple[str, Sequence[str]], approval: str) -> None:
-    """Enter a study, given its rows' digest and the name and values of any column of identifiers."""
-    path, charter, plan = home / LEDGER, view.charter, view.plan
-    ledger = files.load(path, Ledger, "a site's ledger") if path.exists() else Ledger(key=secrets.token_bytes(32))
-    new = Entry(
-        study=charter.fingerprint,
-        name=plan.name,
+def _study(entry: Entry) -> overlap.Study | None:
+    """What the study opens, as far as this site knows its gate."""
+    if not (plan := entry.proposed):
+        return None
+    edition, bits = EDITIONS[entry.log_format], entry.gate
+    if entry.coarsened:
+        bits = bits[len(first_gate(plan, edition).groups) :]
+        plan, edition = entry.coarsened, edition._replace(first_marks=plan.time.marks)
+    tested = first_gate(plan, edition).groups
+    if plan.analysis.method != "aggregate" or len(bits) < len(tested):
+        return overlap.foreseen(plan, edition)
+    return overlap.planned(plan, dict(zip(tested, map(bool, bits), strict=False)), edition)
+
+
+def _with_plan(home: Path, entry: Entry, view: View) -> Entry:
+    """An entry of the first release gets its plan from the study's own log, if that is still there."""
+    with suppress(OSError, Error):
+        proposal = envelope.parse((study_folder(home, entry.study) / "log" / PROPOSAL).read_bytes())
+        return entry.model_copy(update={"proposed": entry.proposed or Channel(proposal, view.identity).plan})
+    return entry
+
+
+def _subtraction(old: Entry, new: Entry) -> tuple[list[str], list[overlap.Piece]]:
+    """What would subtract, in words, and the groups among that which are known to have failed."""
+    words, earlier = [], _study(old)
+    if old.roster != new.roster:
+        words.append("The difference would be the totals of the sites that are in one study only.")
+    if old.rows != new.rows and old.plan == new.plan:
+        words.append("The difference would be this site's patients who were added, removed or changed.")
+    if old.gate_unseen:
+        words.append("This site sent its part of that study's gate, and was never shown the outcome.")
+    if not (earlier and old.proposed and new.proposed):
+        return [*words, "Its plan is no longer here to compare with."], []
+    if old.proposed.time != new.proposed.time or old.log_format != new.log_format:
+        words.append("It cut time differently. The two gates together could find the day of a single patient's event.")
+    pieces = overlap.by_codes(earlier, overlap.foreseen(new.proposed, EDITIONS[new.log_format], earlier))
+    for piece in pieces:
+        how_small = _KNOWN_SMALL if piece.failed else "which may be a small group"
+        words.append(f"The difference would be {piece.words}, {how_small}.")
+    words = words or ["No small group is known to follow, but both studies' sums can be set against each other."]
+    return words, [piece for piece in pieces if piece.failed and old.opened]
+
+
+def _entry(ledger: Ledger, view: View, rows: str, ids: tuple[str, Sequence[str]]) -> Entry:
+    return Entry(
+        study=view.charter.fingerprint,
+        name=view.plan.name,
         time=now(),
-        plan=digest(plan.model_dump_json(exclude={"name"}).encode()),
-        roster=digest(b"".join(sorted(card.encode() for card in charter.sites))),
+        plan=digest(view.plan.model_dump_json(exclude={"name"}).encode()),
+        roster=digest(b"".join(sorted(card.encode() for card in view.charter.sites))),
         rows=rows,
-        log_format=view.chain.format,
         id_column=ids[0],
         patients=b"".join(sorted(_tag(ledger.key, identifier) for identifier in ids[1])),
+        log_format=view.chain.format,
+        proposed=view.plan,
     )
-    if any((old.study, old.rows) == (new.study, new.rows) for old in ledger.entries):
-        return
-    risky = [(old, how) for old in ledger.entries if (how := _differences(old, new))]
-    if risky and not approval.strip():
-        listed = "".join(
-            f"\n  {old.name} ({old.time[:10]}), which differs in {' and '.join(how)}" for old, how in risky
-        )
+
+
+def _load(home: Path) -> Ledger:
+    path = home / LEDGER
+    return files.load(path, Ledger, "a site's ledger") if path.exists() else Ledger(key=secrets.token_bytes(32))
+
+
+def _consider(home: Path, view: View, ledger: Ledger, new: Entry, policy: Policy, approval: str) -> tuple[Entry, str]:
+    others = _others(ledger, new)
+    settled = len({old.gate for old in others if old.gate and not _differences(old, new)}) <= 1
+    risky = [_with_plan(home, old, view) for old in others if _differences(old, new) or old.gate_unseen or not settled]
+    lines, failed = ["This site has joined studies that may hold the same patients, and can be subtracted:"], []
+    for old in risky:
+        words, own = _subtraction(old, new)
+        how = f"differs in {' and '.join(_differences(old, new))}" if _differences(old, new) else "this one repeats"
+        lines += [f"  {old.name} ({old.time[:10]}), which {how}.", *(f"    {line}" for line in words)]
+        failed += own
+    text = "\n".join(lines) if risky else ""
+    if failed and not policy.allow_subtraction:
         raise UsageError(
-            f"This site has joined studies that may hold the same patients:{listed}\n{RISK}\n"
-            'If your privacy officer accepts that, join again with --accept-overlap "who approved it, and why". '
-            "The words are kept in the ledger."
+            f"{text}\nThis site's policy refuses such a study, even with --accept-overlap. A plan can be merged "
+            "safely only within one study, by pausing at its gate. Say no with `secure-fedcr decline`."
         )
-    new = new.model_copy(update={"overlaps": tuple(old.study for old, _ in risky), "approval": approval})
-    files.save(path, ledger.model_copy(update={"entries": (*ledger.entries, new)}), private=True)
+    if risky and not approval.strip():
+        raise UsageError(
+            f'{text}\nIf your privacy officer accepts that, join again with --accept-overlap "who approved it, and '
+            "why\". The words stay in the ledger. The study's log will say that there was an overlap, and its verdict "
+            "will be review."
+        )
+    return new.model_copy(update={"overlaps": tuple(old.study for old in risky), "approval": approval}), text
 
 
-def record_gate(home: Path, charter: Charter, bits: bytes) -> None:
-    """Hold an unapproved repeat to the earlier study's gate. Other bits mean other cells, which could be subtracted."""
+def consider(home: Path, view: View, rows: str, ids: tuple[str, Sequence[str]], policy: Policy, approval: str) -> str:
+    """What the proposal would subtract from earlier studies, in words. Raises UsageError if it may not be joined.
+
+    `rows` is the rows' digest, and `ids` the name and values of any column of identifiers.
+    """
+    ledger = _load(home)
+    return _consider(home, view, ledger, _entry(ledger, view, rows, ids), policy, approval)[1]
+
+
+def record(
+    home: Path, view: View, rows: str, ids: tuple[str, Sequence[str]], policy: Policy, approval: str
+) -> tuple[str, ...]:
+    """Enter a study that `consider` allows. Gives the fingerprints of those that it overlaps."""
+    ledger = _load(home)
+    new = _consider(home, view, ledger, _entry(ledger, view, rows, ids), policy, approval)[0]
+    if not any((old.study, old.rows) == (new.study, new.rows) for old in ledger.entries):
+        files.save(home / LEDGER, ledger.model_copy(update={"entries": (*ledger.entries, new)}), private=True)
+    return new.overlaps
+
+
+def _objections(new: Entry, old: Entry, policy: Policy) -> Iterator[str]:
+    if not (new.approval or _differences(old, new)):
+        if not (old.gate.startswith(new.gate) or new.gate.startswith(old.gate)):
+            yield (
+                f"reports another outcome of the gate than in {old.name}, which this study repeats. Either another "
+                "site's rows changed, or it is false. A new study would need --accept-overlap"
+            )
+        if old.gate and new.gate and old.coarsened != new.coarsened:
+            yield f"goes on under another plan than {old.name}, which this study repeats, so the two would subtract"
+        if new.gate_unseen and not new.gate and old.gate_unseen:
+            yield f"asks for the gate again, though the outcome of the same gate in {old.name} was never shown"
+    if new.past_gate and old.opened and not policy.allow_subtraction:
+        ours, theirs = _study(new), _study(old)
+        for piece in overlap.by_codes(theirs, ours) if ours and theirs else ():
+            if piece.failed:
+                yield f"leads to sums whose difference from {old.name} would be {piece.words}, {_KNOWN_SMALL}"
+
+
+def record_gate(home: Path, view: View, policy: Policy) -> None:
+    """Enter how far the gate has got, before this site answers. Raises ProtocolError if it must not go on.
+
+    A gate counts from when the site sends its share, since the coordinator can read it and show nobody.
+    """
     with locked(home, wait=30):
         ledger = files.load(home / LEDGER, Ledger, "a site's ledger")
-        entries = tuple(
-            e.model_copy(update={"gate": bits}) if e.study == charter.fingerprint else e for e in ledger.entries
-        )
-        for new, old in permutations(entries, 2):
-            repeat = all(getattr(old, what) == getattr(new, what) for what in _COMPARED)
-            alike = old.gate.startswith(new.gate) or new.gate.startswith(old.gate)
-            if new.study == charter.fingerprint and repeat and not new.approval and not alike:
-                problem = (
-                    f"reports another outcome of the gate than in {old.name}, which this study repeats. Either another "
-                    "site's rows changed, or it is false. A new study would need --accept-overlap"
-                )
-                raise ProtocolError(Check.GATE, problem, charter.label(COORDINATOR), "A bundle")
-        if entries != ledger.entries:
-            files.save(home / LEDGER, ledger.model_copy(update={"entries": entries}), private=True)
+        ours = [entry for entry in ledger.entries if entry.study == view.charter.fingerprint]
+        for entry in ours:
+            seen = {"gate": view.gate_bits, "coarsened": view.coarsening and view.coarsening.plan, "gate_unseen": False}
+            shown = entry.model_copy(update=seen)
+            new = shown.model_copy(
+                update={
+                    "gate_unseen": view.kind in (Kind.GATE, Kind.COMMITTEE),
+                    "past_gate": entry.past_gate or bool(view.disclosure.releases),
+                }
+            )
+            if new == entry:
+                continue
+            others = [_with_plan(home, old, view) for old in _others(ledger, new) if old not in ours]
+            problem = next((text for old in others for text in _objections(new, old, policy)), "")
+            kept = shown if problem else new  # what the site was shown counts, even if it then answers no more
+            ledger = ledger.model_copy(update={"entries": tuple(kept if e == entry else e for e in ledger.entries)})
+            files.save(home / LEDGER, ledger, private=True)
+            if problem:
+                raise ProtocolError(Check.GATE, problem, view.disclosure.coordinator, "A bundle")

@@ -16,9 +16,14 @@ from protocol.envelope import Message
 from protocol.errors import Check, Error, ProtocolError
 from protocol.mailbox import Mailbox
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.network import ledger
+from secure_fedcr.network import consent, ledger
 from secure_fedcr.network.stored import StoredStudy
 from secure_fedcr.study import party
+
+_PAUSED = (
+    "The study is paused, and no sum has been opened. Go on with `secure-fedcr resume`. To merge causes or levels, "
+    "or to drop covariates or report times, edit a copy of the plan and add `--plan FILE`. You can do that once."
+)
 
 
 class Refused(Error):
@@ -36,7 +41,8 @@ class Stepper:
     _fetched: dict[str, Message] = field(default_factory=dict)  # sites' messages for the open round
     _settled: set[str] = field(default_factory=set)
     _posted: dict[str, str] = field(default_factory=dict)  # the file name of each message known to be whole
-    _gate: bytes = b""  # the gate's bits, as far as the ledger has them
+    _entered: int = 0  # the round as of which the ledger is up to date
+    paused: bool = False  # at the gate, until a person resumes
 
     @contextmanager
     def _final(self, evidence: Sequence[Message]) -> Iterator[None]:
@@ -58,6 +64,25 @@ class Stepper:
             error.sender = error.sender or self.stored.view.charter.label(entry.sender)
             advice = f"Nothing was opened. Find out who put {entry.name} in the mailbox, remove it, and step again."
             raise Refused(f"{error} {advice}") from None
+
+    @contextmanager
+    def _telling(self, finished: str) -> Iterator[None]:
+        """Say that a round is finished, and what it has changed about the result to come."""
+        view = self.stored.view
+        plan, gated = view.plan, bool(view.disclosure.gate)
+        yield
+        self.say(finished)
+        if view.plan is not plan:
+            self.say(f"The coordinator has coarsened the plan: {'; '.join(view.disclosure.changes)}.")
+        if view.disclosure.gate and not gated:
+            self.say(consent.after_gate(view))
+
+    def _peek(self, shares: Sequence[Message]) -> str:
+        """What the gate says, if these shares finish it. Nothing is kept."""
+        view = StoredStudy(self.stored.folder, self.stored.view.identity).view
+        with self._final(shares):
+            view.conclude(shares)
+        return consent.after_gate(view)
 
     def _fetch(self, mailbox: Mailbox, entry: post.Entry) -> list[Message] | None:
         with self._while_there(entry):
@@ -110,12 +135,11 @@ class Stepper:
                     view.chain.check_bundle(parcel[-1])
                 with self._while_there(entry):
                     view.chain.check_listing(parcel[:-1], parcel[-1])
-                finished = f"Round {entry.round} ({view.round_name}) is finished and checked."
-                with self._final(parcel):
-                    view.accept(parcel[:-1], parcel[-1])
-                self.stored.store("log", parcel)
+                with self._telling(f"Round {entry.round} ({view.round_name}) is finished and checked."):
+                    with self._final(parcel):
+                        view.accept(parcel[:-1], parcel[-1])
+                    self.stored.store("log", parcel)
                 self._settled.add(entry.name)
-                self.say(finished)
                 return True
         return False
 
@@ -136,10 +160,10 @@ class Stepper:
 
     def _answer(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
         stored, view = self.stored, self.stored.view
-        if (bits := bytes(view.disclosure.gate.values())) != self._gate:
+        if stored.state.site and self._entered != view.chain.round:
             with self._final([]):
-                ledger.record_gate(stored.folder.parents[1], view.charter, bits)
-            self._gate = bits
+                ledger.record_gate(stored.folder.parents[1], view, stored.state.site.policy)
+            self._entered = view.chain.round
         if view.chain.ended:
             return ""
         if view.me not in view.speakers:
@@ -163,11 +187,13 @@ class Stepper:
         if not view.chain.ended:
             shares = self._shares(mailbox, entries, lambda sender: sender != COORDINATOR)
             if len(shares) >= len(view.speakers):
-                finished = f"Round {view.chain.round} ({view.round_name}) is finished."
-                with self._final(shares):
-                    bundle = view.conclude(shares)
-                stored.store("log", [*shares, bundle])
-                self.say(finished)
+                if stored.state.pause and (outlook := self._peek(shares)):
+                    self.paused = True
+                    return f"{outlook}\n{_PAUSED}"
+                with self._telling(f"Round {view.chain.round} ({view.round_name}) is finished."):
+                    with self._final(shares):
+                        bundle = view.conclude(shares, stored.state.coarser)
+                    stored.store("log", [*shares, bundle])
                 shares, self._fetched = [], {}
         for number, (_, head) in enumerate(view.chain.rounds):
             self._post(mailbox, [entry.name for entry in entries], head.id, partial(stored.parcel, number))

@@ -12,8 +12,10 @@ from protocol.bodies import Reason
 from protocol.envelope import Kind, Message, message_name
 from protocol.identity import Identity
 from secure_fedcr.errors import ProtocolError, UsageError
+from secure_fedcr.method.coarsening import coarsen
 from secure_fedcr.network import home
 from secure_fedcr.network.pinned import pinned_rows
+from secure_fedcr.plan import Plan
 from secure_fedcr.result import Result
 from secure_fedcr.study import party
 from secure_fedcr.study.channel import Site
@@ -42,7 +44,10 @@ class StoredStudy:
             secret = ciphers.unwrap(approval.secret, key, purpose)
         except InvalidTag:
             raise UsageError(f"{self.folder / home.STATE} is damaged. Restore it, or abort the study.") from None
-        return Site(pinned_rows(self.folder, approval, self.view.plan, secret), approval.policy, secret)
+        rows = pinned_rows(self.folder, approval, self.view.proposed, secret)
+        return Site(
+            rows, approval.policy, secret, approval.overlaps, approval.decision.hash if approval.decision else None
+        )
 
     def message(self, where: str, name: str) -> Message | None:
         path = self.folder / where / name
@@ -72,9 +77,22 @@ class StoredStudy:
     def release(self, answer: Message) -> None:
         files.write_durably(self.folder / "released" / answer.id, f"{answer.header.name} {home.now()}\n".encode())
 
-    def halt(self, why: str) -> None:
-        self.state = self.state.model_copy(update={"halted": why})
+    def update(self, **changes: object) -> None:
+        self.state = self.state.model_copy(update=changes)
         files.save(self.folder / home.STATE, self.state, private=True)
+
+    def halt(self, why: str) -> None:
+        self.update(halted=why)
+
+    def resume(self, coarser: Plan | None) -> None:
+        if not self.state.pause:
+            raise UsageError(
+                "This study is not paused here. Only the coordinator can pause, by proposing with --pause-at-gate, "
+                "and only once."
+            )
+        if coarser:
+            coarsen(self.view.plan, coarser)
+        self.update(pause=False, coarser=coarser)
 
     def abort(self, reason: Reason) -> Message:
         """This party's signed abort: the one already recorded, if there is one."""
@@ -98,9 +116,10 @@ class StoredStudy:
             from secure_fedcr.report import output
             from secure_fedcr.study import replay
 
-            policy = self.state.site.policy if self.state.site else replay.own_policy(self.view.plan)
+            site, log = self.state.site, logs.LogFolder(self.folder / "log")
+            policy = site.policy if site else replay.own_policy(self.view.plan)
             report = replay.audit(
-                logs.LogFolder(self.folder / "log"), self.view.identity, policy, self.state.fingerprint
+                log, self.view.identity, policy, self.state.fingerprint, None, site.decision if site else None
             )
             for name, data in output.result_files(self.view.outcome, report).items():
                 files.write_durably(self.folder / name, data)

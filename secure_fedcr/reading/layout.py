@@ -24,7 +24,7 @@ def lay_out(plan: Plan, mapping: SiteMapping) -> Layout:
     groups: dict[str, Sequence[Sequence[str]]] = {
         plan.outcome.column: [plan.outcome.censored, *plan.outcome.causes.values()],
         plan.exposure.column: [plan.exposure.control, plan.exposure.exposed],
-        **{name: [[level] for level in c.levels] for name, c in plan.covariates.items() if c.levels},
+        **{name: c.classes for name, c in plan.covariates.items() if c.levels},
     }
     _refuse_strangers(mapping.columns, plan.columns, "[columns]")
     _refuse_strangers(mapping.codes, groups, "[codes]")

@@ -3,8 +3,12 @@
 import csv
 import io
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from secure_fedcr.result import Curve, Estimate, Result
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _cell(value: object) -> object:
@@ -18,6 +22,10 @@ def _csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *(map(_cell, row) for row in rows)])
     return text.getvalue().encode()
+
+
+def frame_csv(frame: "pd.DataFrame") -> bytes:
+    return _csv(frame.columns, frame.astype(object).where(frame.notna(), "").itertuples(index=False))
 
 
 def estimates_csv(result: Result) -> bytes:

@@ -12,7 +12,7 @@ from protocol import ciphers, envelope, masks
 from protocol.bodies import Bundle, Proposal
 from protocol.chain import Chain
 from protocol.charter import AUDITOR, COORDINATOR, EVERYONE
-from protocol.envelope import Kind, Message
+from protocol.envelope import LOG_FORMAT, Kind, Message
 from protocol.errors import Check, ProtocolError, UsageError
 from protocol.gates import gate_for
 from protocol.identity import Identity
@@ -32,6 +32,8 @@ class Site:
     rows: Rows = field(repr=False)
     policy: Policy | None  # None turns the guard off, which only a local run of the relay as published does
     secret: bytes = field(default_factory=lambda: secrets.token_bytes(32), repr=False)
+    overlaps: tuple[str, ...] = ()  # the earlier studies whose overlap with this one a person has accepted
+    decision: str | None = None  # the hash of the officer's decision that it joined under
 
     @property
     def exchange_secret(self) -> bytes:
@@ -40,6 +42,21 @@ class Site:
     def stream(self, purpose: str) -> masks.Stream:
         """Randomness of the site's own. It follows from the secret, so that an answer can be made again."""
         return masks.stream(self.secret, purpose)
+
+
+def nothing_disclosed(plan: Plan, sites: int, log_format: int = LOG_FORMAT, coordinator: str = "") -> Disclosure:
+    privacy = plan.privacy
+    return Disclosure(
+        plan.analysis.method,
+        privacy.cap,
+        privacy.colluding_sites,
+        privacy.threshold,
+        coordinator,
+        sites,
+        lattice(plan.time.marks),
+        log_format,
+        gate_for(log_format, sites, privacy.colluding_sites),
+    )
 
 
 class Channel:
@@ -60,19 +77,11 @@ class Channel:
             problem = "holds a plan that is not valid, or that needs a newer release"
             raise self.chain.refuse(Check.SCHEMA, proposal, problem) from None
         self._keys[EVERYONE] = ciphers.ReadingKey(*ciphers.hybrid_halves(body.reading_seed))
-        privacy = self.plan.privacy
-        self.gate = gate_for(self.chain.format, len(self.charter.sites), privacy.colluding_sites)
-        self.disclosure = Disclosure(
-            self.plan.analysis.method,
-            privacy.cap,
-            privacy.colluding_sites,
-            privacy.threshold,
-            self.charter.label(COORDINATOR),
-            len(self.charter.sites),
-            lattice(self.plan.time.marks),
-            self.chain.format,
-            self.gate,
+        self.proposed = self.plan  # `plan` changes if it is coarsened after the gate
+        self.disclosure = nothing_disclosed(
+            self.plan, len(self.charter.sites), self.chain.format, self.charter.label(COORDINATOR)
         )
+        self.gate = self.disclosure.kind_of_gate
         self.exchange_keys: list[bytes] = []  # from the join
         self.gate_key = b""  # from the join, for the keyed gate; a site's only
         self.last_bundle: Bundle | None = None  # as the coordinator signed it

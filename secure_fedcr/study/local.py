@@ -44,6 +44,7 @@ class LocalStudy:
         identities = [Identity(name) for name in sorted(sites)]
         proposal = party.propose(plan, coordinator, [own.card for own in identities], self.auditor.card, log_format)
         guard = None if plan.analysis.method == "relay-as-published" else self.policy
+        self.coarser: Plan | None = None  # what the coordinator turns to after the gate
         self.log = {PROPOSAL: proposal}
         self.coordinator = View(parse(proposal), coordinator)
         self.sites = [(View(parse(proposal), own), Site(sites[own.name], guard)) for own in identities]
@@ -54,7 +55,7 @@ class LocalStudy:
     def play_round(self, on_result: Callable[[Result], None] = lambda _: None) -> None:
         answers = self.answers()
         shares = [parse(raw) for raw in answers]
-        bundle = self.coordinator.conclude(shares)
+        bundle = self.coordinator.conclude(shares, self.coarser)
         if isinstance(self.coordinator.outcome, Result) and not self.coordinator.chain.ended:
             on_result(self.coordinator.outcome)
         self.log |= {message.header.name: message.raw for message in (*shares, bundle)}

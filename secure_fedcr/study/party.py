@@ -17,17 +17,18 @@ from protocol.gates import Gate, gate_for
 from protocol.identity import Card, Identity
 from protocol.record import Record, digest
 from secure_fedcr.errors import PlanError
-from secure_fedcr.method.choose import steps_of
-from secure_fedcr.method.requests import GateRequest, Request
+from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.gating.gate import first_gate
+from secure_fedcr.method.requests import GateRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.study.channel import TO_EVERYONE, Site
 from secure_fedcr.study.view import View
 
 
-def _require_room(gate: Request, sites: int) -> None:
+def _require_room(gate: GateRequest, sites: int) -> None:
     """For the keyed gate, which unlike the shared one is not run in batches."""
     room = min(envelope.MAX_MESSAGE_BYTES, post.MAX_PARCEL_BYTES // sites)
-    if isinstance(gate, GateRequest) and 8 * len(gate.groups) * gate.thresholds.max() > room:
+    if 8 * len(gate.groups) * gate.thresholds.max() > room:
         raise PlanError(
             "The gate's messages would be too large. Use fewer levels, causes or sites, or a lower min_count."
         )
@@ -44,7 +45,7 @@ def propose(
             f"and this one has {len(sites)}. For one site's own rows, use `secure-fedcr pooled`."
         )
     if gate_for(log_format, len(sites), plan.privacy.colluding_sites) is Gate.KEYED:
-        _require_room(next(steps_of(plan, len(sites), log_format=log_format)), len(sites))
+        _require_room(first_gate(plan, EDITIONS[log_format]), len(sites))
     seed, text = secrets.token_bytes(32), plan.model_dump_json().encode()
     body = Proposal(reading_seed=seed, plan=text, format=log_format).encode()
     try:
@@ -77,7 +78,7 @@ def propose(
 def body_of(view: View, site: Site) -> Record:
     """The site's answer to the open round. Apart from the join's key wraps, it is the same every time."""
     view.require_secret(site)
-    return view.exchange.body(site)
+    return view.exchange.body(view.coded(site))
 
 
 def answer(view: View, site: Site) -> bytes:
@@ -90,4 +91,6 @@ def answer(view: View, site: Site) -> bytes:
 
 
 def abort(view: View, reason: Reason) -> bytes:
+    if view.chain.format == 1 and reason is Reason.DECLINED:  # which the first release would not read
+        reason = Reason.WITHDRAWN
     return view.seal(Kind.ABORT, TO_EVERYONE, Abort(reason=reason))

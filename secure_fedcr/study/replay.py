@@ -3,13 +3,15 @@
 import csv
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from audit.decision import Decision, require_approval
 from audit.policy import Policy
 from audit.report import AuditReport, Evidence, build_report
+from audit.rules import Fault, Finding, Verdict, finding
 from protocol import envelope, files
 from protocol import log as logs
 from protocol.charter import COORDINATOR
@@ -17,6 +19,7 @@ from protocol.errors import Check, ProtocolError, UsageError
 from protocol.identity import Identity
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Result
+from secure_fedcr.study.joint import joint_finding
 from secure_fedcr.study.view import View, agree
 
 PUBLISHED = ("result.json", "estimates.csv")
@@ -57,29 +60,26 @@ def _follows(result: Result, path: Path) -> bool:
         return False
 
 
-def _replay(log: Mapping[str, bytes], identity: Identity, evidence: Evidence, published: Path | None) -> None:
+def _replay(log: Mapping[str, bytes], identity: Identity, evidence: Evidence, published: Path | None) -> View:
     assert evidence.chain
     view = View(envelope.parse(log[logs.PROPOSAL]), identity)
     evidence.disclosure, evidence.unread, evidence.key_of = view.disclosure, view.unread, view.charter.label(view.me)
     evidence.study, evidence.unit, evidence.resolution = view.plan.name, view.plan.time.unit, view.plan.time.resolution
     for _, finished in zip(evidence.chain.rounds[1:], logs.finished_rounds(log), strict=False):
         view.accept(*finished)
-    evidence.replayed = view.chain.ended
-    if evidence.replayed and published:
+    evidence.replayed = view.chain.ended or evidence.progress != "finished"
+    if view.chain.ended and published:
         evidence.compared = [name for name in PUBLISHED if (published / name).is_file()]
         for name in evidence.compared:
             if not isinstance(view.outcome, Result) or not _follows(view.outcome, published / name):
                 raise ProtocolError(Check.RESULT, "is not the result that follows from the log", message=name)
+    return view
 
 
-def audit(
-    log: Mapping[str, bytes],
-    identity: Identity | None,
-    policy: Policy,
-    fingerprint: str = "",
-    published: Path | None = None,
-) -> AuditReport:
-    """Judge a log. `published` is a folder whose result files, if it has any, must follow from the log."""
+def _gather(
+    log: Mapping[str, bytes], keys: Sequence[Identity], fingerprint: str = "", published: Path | None = None
+) -> tuple[Evidence, View | None]:
+    """What the log shows under the first of `keys` that is on its roster, and the study if it could be replayed."""
     chain, aborts, fault = logs.verify(log)
     summaries = [abort.summary for abort in aborts]
     evidence = Evidence(logs.log_digest(log), chain, summaries, [fault] if fault else [], bool(fingerprint))
@@ -87,18 +87,66 @@ def audit(
         problem = "starts another study than the one with the expected fingerprint"
         evidence.errors.append(ProtocolError(Check.SIGNATURE, problem, chain.charter.label(COORDINATOR), logs.PROPOSAL))
     # A key that is not on the roster is a usage error only where the log itself is sound.
-    if chain and identity and (chain.charter.party_of(identity.card) or not evidence.errors):
+    fitting = [key for key in keys if chain and chain.charter.party_of(key.card)]
+    if chain and keys and (fitting or not evidence.errors):
         try:
-            _replay(log, identity, evidence, published)
+            return evidence, _replay(log, (fitting or keys)[0], evidence, published)
         except ProtocolError as error:
             evidence.errors.append(error)
+    return evidence, None
+
+
+def _as_approved(evidence: Evidence, decision: Decision, policy: Policy) -> Finding:
+    """R16. The fingerprint fixes the plan and the roster, and R12 shows that every request followed from them."""
+    said, study = decision.statement, evidence.disclosure
+    try:
+        if evidence.chain:
+            require_approval(decision, evidence.chain.charter, policy)
+    except ProtocolError as error:
+        return finding("R16", "The decision was compared with the log.", [Fault(verdict=Verdict.FAIL, text=str(error))])
+    text = f"{said.officer.name} approved this plan, these institutions and this policy on {said.signed_at[:10]}."
+    if study:
+        text += (
+            f" {study.decisions.count(decision.hash)} of the {study.sites} sites named that decision as they joined."
+        )
+    return finding("R16", text, checked=evidence.replayed)
+
+
+def audit(
+    log: Mapping[str, bytes],
+    identity: Identity | Sequence[Identity] | None,
+    policy: Policy,
+    fingerprint: str = "",
+    published: Path | None = None,
+    decision: Decision | None = None,
+    others: Sequence[Mapping[str, bytes]] = (),
+) -> AuditReport:
+    """Judge a log. `published` is a folder whose result files, if it has any, must follow from the log.
+
+    `decision` is an officer's on the proposal. `others` are the logs of studies that may hold the same patients.
+    """
+    keys = [identity] if isinstance(identity, Identity) else identity or []
+    evidence, view = _gather(log, keys, fingerprint, published)
+    if decision:
+        evidence.more.append(_as_approved(evidence, decision, policy))
+    if others:
+        gathered = [_gather(other, keys) for other in others]
+        evidence.more.append(joint_finding(view, [(theirs, build_report(own, policy)) for own, theirs in gathered]))
     return build_report(evidence, policy)
 
 
-def audit_folder(log: Path, identity: Identity | None, policy: Policy, fingerprint: str = "") -> AuditReport:
+def audit_folder(
+    log: Path,
+    identity: Identity | Sequence[Identity] | None,
+    policy: Policy,
+    fingerprint: str = "",
+    decision: Decision | None = None,
+    others: Sequence[Path] = (),
+) -> AuditReport:
     """Judge a log folder, and the result files beside it."""
     if re.fullmatch(r"[0-9]{40}", digits := "".join(fingerprint.split())):
         raise UsageError("That is the fingerprint of a card. Give the study's, which the coordinator has.")
     if fingerprint and not re.fullmatch(r"[0-9a-fA-F]{32,64}", digits):
         raise UsageError("A study's fingerprint is 64 digits and letters from a to f. Give at least the first 32.")
-    return audit(logs.LogFolder(log), identity, policy, fingerprint, log.resolve().parent)
+    folders = [logs.LogFolder(other) for other in others]
+    return audit(logs.LogFolder(log), identity, policy, fingerprint, log.resolve().parent, decision, folders)

@@ -27,7 +27,13 @@ def check_sent(view: View, site: Site, message: Message) -> Sent:
         matches = message.header == header and view.exchange.is_answer(permitted, sent)
     except ValueError:
         matches = False
-    return Sent(message.header.name, HOLDS[view.kind], matches, view.exchange.unmasked(site))
+    return Sent(
+        message.header.name,
+        HOLDS[view.kind],
+        matches,
+        view.exchange.summary(),
+        view.exchange.unmasked(view.coded(site)),
+    )
 
 
 def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site) -> SiteAudit:
@@ -37,11 +43,13 @@ def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site) -> Site
         if (name := message_name(view.chain.round, view.me)) in log:
             sent.append(check_sent(view, site, envelope.parse(log[name], name)))
         if finished:
-            exchange = view.exchange
+            exchange, coded, coarsening = view.exchange, view.coded(site), view.coarsening
             view.accept(*finished)
-            bounds += exchange.bounds(site)
+            for bound in exchange.bounds(coded):
+                bounds.append(bound._replace(group=coarsening.in_first_plan(bound.group)) if coarsening else bound)
+    plan = view.proposed
     try:
-        fixed = [groups.describe(view.plan, group) for group in deduction.fixed_counts(view.plan, bounds, site.rows)]
+        fixed = [groups.describe(plan, group) for group in deduction.fixed_counts(plan, bounds, site.rows)]
     except deduction.Contradiction:
         fixed = None
     return SiteAudit(sent, fixed, view.plan.privacy.cap, view.gate is Gate.KEYED)

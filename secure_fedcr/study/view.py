@@ -6,6 +6,7 @@ has raised an error it must not be used again.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,11 +17,15 @@ from protocol.envelope import Kind, Message, message_name
 from protocol.errors import Check, ProtocolError
 from protocol.identity import Identity
 from secure_fedcr.core.arrays import Floats
-from secure_fedcr.errors import StudyStopped
+from secure_fedcr.errors import PlanError, StudyStopped
 from secure_fedcr.method.choose import steps_of
+from secure_fedcr.method.coarsening import Coarsening, coarsen
+from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.outlook import outlook
 from secure_fedcr.method.requests import Request
-from secure_fedcr.result import Result
-from secure_fedcr.study.channel import TO_EVERYONE, Channel
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import Note, Result
+from secure_fedcr.study.channel import TO_EVERYONE, Channel, Site
 from secure_fedcr.study.exchanges.base import Posted, Rounds, rounds
 from secure_fedcr.study.exchanges.close import CloseRound, End
 from secure_fedcr.study.exchanges.join import JoinRound
@@ -43,6 +48,9 @@ class View(Channel):
     def __init__(self, proposal: Message, identity: Identity) -> None:
         super().__init__(proposal, identity)
         self.outcome: Result | StudyStopped | None = None
+        self.edition = EDITIONS[self.chain.format]
+        self.coarsening: Coarsening | None = None
+        self._offered = b""  # the plan in the bundle that is being taken or written
         self._rounds = self._study()
         self.exchange = next(self._rounds)  # the open round
 
@@ -54,17 +62,50 @@ class View(Channel):
         yield End(self, self.outcome)
 
     def _method(self) -> Rounds[Result | StudyStopped]:
-        steps, opened = steps_of(self.plan, len(self.charter.sites), log_format=self.chain.format), None
+        steps = steps_of(self.plan, len(self.charter.sites), edition=self.edition)
+        opened = yield from rounds(next(steps), self)  # every method begins with the gate
+        if self._offered and not self.coarsening and self.chain.format > 1:
+            self._coarsen()
+            return (yield from self._method())
         while True:
             try:
                 request = steps.send(opened)
             except StopIteration as done:
-                result: Result = done.value
-                about = {"fingerprint": self.charter.fingerprint, "rounds": self.chain.round + 1}
-                return result.model_copy(update=about)
+                return self._signed(done.value)
             except StudyStopped as stopped:
                 return stopped
             opened = yield from rounds(request, self)
+
+    def _coarsen(self) -> None:
+        try:
+            self.coarsening = coarsen(self.plan, Plan.model_validate_json(self._offered))
+        except (ValueError, PlanError):
+            problem, bundle = "holds a plan that does more than coarsen the first", self._bundle_name
+            raise ProtocolError(Check.REQUEST, problem, self.disclosure.coordinator, bundle) from None
+        self.plan, self.edition = self.coarsening.plan, self.edition._replace(first_marks=self.plan.time.marks)
+        study = self.disclosure
+        study.first_gate, study.gate, study.changes = study.gate, {}, self.coarsening.changes
+
+    def _signed(self, result: Result) -> Result:
+        notes = result.notes
+        if self.coarsening:
+            text = f"After the gate, and before any sum, {'; '.join(self.coarsening.changes)}."
+            notes = (Note(topic="method", text=text), *notes)
+        about = {"fingerprint": self.charter.fingerprint, "rounds": self.chain.round + 1, "notes": notes}
+        return result.model_copy(update=about)
+
+    def coded(self, site: Site) -> Site:
+        """The site with its rows coded for the plan that now holds."""
+        return replace(site, rows=self.coarsening.rows(site.rows)) if self.coarsening else site
+
+    @property
+    def gate_bits(self) -> bytes:
+        """Those of every gate so far."""
+        return bytes([*self.disclosure.first_gate.values(), *self.disclosure.gate.values()])
+
+    def outlook(self) -> list[str] | None:
+        """What the result will lack. None until the gate of the plan that holds is through."""
+        return outlook(self.plan, self.disclosure.gate, self.edition) if self.disclosure.gate else None
 
     # What is due in the open round.
 
@@ -90,7 +131,11 @@ class View(Channel):
 
     # Finishing it.
 
-    def _derive(self, shares: Sequence[Message], posted: Posted | None) -> Bundle:
+    @property
+    def _bundle_name(self) -> str:
+        return message_name(self.chain.round, COORDINATOR)
+
+    def _derive(self, shares: Sequence[Message], posted: Posted | None, coarser: bytes = b"") -> Bundle:
         """Open the round, move on to the next, and give the bundle that this party would post between them."""
         speakers = self.speakers
         for share in shares:
@@ -98,9 +143,9 @@ class View(Channel):
                 raise self.chain.refuse(Check.CHAIN, share, "is not a message that this round asks for")
         if len(shares) < len(speakers):
             absent = min(set(speakers) - {share.header.sender for share in shares})
-            problem, bundle = f"leaves out {self.charter.label(absent)}", message_name(self.chain.round, COORDINATOR)
-            raise ProtocolError(Check.CHAIN, problem, self.disclosure.coordinator, bundle)
-        finished = self.exchange
+            problem = f"leaves out {self.charter.label(absent)}"
+            raise ProtocolError(Check.CHAIN, problem, self.disclosure.coordinator, self._bundle_name)
+        finished, plan, self._offered = self.exchange, self.plan, coarser
         try:
             self.exchange = self._rounds.send(finished.open(shares, posted))
             name, parameters = self.exchange.announcement()
@@ -109,13 +154,14 @@ class View(Channel):
         except (ValueError, ArithmeticError):  # masks hide which site it was
             problem = "do not add up to sums of any patients: a site masked or counted wrongly"
             raise ProtocolError(Check.SCHEMA, problem, "the sites", f"The shares of round {self.chain.round}") from None
-        return Bundle(request=name, parameters=parameters.astype("<f8").tobytes(), **finished.bundle_fields())
+        fields = finished.bundle_fields() | {"plan": b"" if self.plan is plan else coarser}
+        return Bundle(request=name, parameters=parameters.astype("<f8").tobytes(), **fields)
 
     def accept(self, shares: Sequence[Message], bundle: Message) -> None:
         """Take a finished round."""
         ordered = self.chain.check_round(shares, bundle)
         theirs = self.need(bundle, Bundle)
-        ours = self._derive(ordered, Posted(bundle, theirs))
+        ours = self._derive(ordered, Posted(bundle, theirs), theirs.plan)
         if not _same_bundle(ours, theirs):
             why = "that does not follow from the plan and the signed shares"
             if ours.request == "result":
@@ -124,13 +170,16 @@ class View(Channel):
         self.last_bundle = theirs
         self.chain.append(ordered, bundle)
 
-    def conclude(self, shares: Sequence[Message]) -> Message:
-        """As the coordinator, finish the round from one share of each speaker."""
+    def conclude(self, shares: Sequence[Message], coarser: Plan | None = None) -> Message:
+        """As the coordinator, finish the round from one share of each speaker.
+
+        `coarser` takes effect only in the round that finishes the first gate.
+        """
         ordered = sorted(shares, key=lambda share: share.header.sender)
         for share in ordered:
             self.chain.check_share(share)
         kind = Kind.END if self.kind is Kind.CLOSE else Kind.BUNDLE
-        self.last_bundle = self._derive(ordered, None)
+        self.last_bundle = self._derive(ordered, None, coarser.model_dump_json().encode() if coarser else b"")
         bundle = envelope.parse(self.seal(kind, TO_EVERYONE, self.last_bundle, ordered))
         self.chain.append(ordered, bundle)
         return bundle

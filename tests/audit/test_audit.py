@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from audit.policy import DEFAULT, PRESETS, Policy, load_policy
 from audit.release import Content
-from audit.rules import RULES, Verdict, worst
+from audit.rules import RULES_BY_FORMAT, Verdict, worst
 from protocol import envelope
 from protocol.bodies import Bundle, Close, Share
 from protocol.envelope import Kind, parse
@@ -61,7 +61,9 @@ def log_with_round(study, answers, edit=lambda body: body, body=None):
 
 def test_an_honest_study_passes_every_rule():
     report = audit(honest(), fingerprint=honest().coordinator.charter.fingerprint)
-    assert [(finding.rule, finding.verdict) for finding in report.findings] == [(rule, Verdict.PASS) for rule in RULES]
+    assert [(finding.rule, finding.verdict) for finding in report.findings] == [
+        (rule, Verdict.PASS) for rule in RULES_BY_FORMAT[2]
+    ]
     assert {message.name for message in report.messages} == set(honest().log)
 
 
@@ -91,7 +93,7 @@ def test_r14_a_new_study_with_the_keyed_gate_is_for_review_and_a_policy_can_refu
     study = played(make_plan(colluding_sites=2), deal(cohort(0, 1600), (1,) * 4))
     report = audit(study)
     assert [(f.rule, f.verdict) for f in report.findings if f.verdict != "pass"] == [("R14", Verdict.REVIEW)]
-    assert "must be independent of every site" in report.findings[-1].faults[0].text
+    assert "must be independent of every site" in report.findings[13].faults[0].text
     strict = Policy(min_count=11, allow_keyed_gate=False)
     assert list(failed(audit(study, policy=strict))) == ["R4"] and audit(honest(), policy=strict).verdict == "pass"
 

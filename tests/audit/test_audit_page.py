@@ -2,12 +2,19 @@
 
 import re
 
+import numpy as np
+import pytest
+
 from audit.page import audit_files, site_page
+from audit.policy import DEFAULT
+from protocol.bodies import Reason
+from protocol.envelope import parse
 from secure_fedcr import api
 from secure_fedcr.plan import Plan
-from secure_fedcr.study import site_audit
+from secure_fedcr.simulation import synthetic
+from secure_fedcr.study import brief, party, replay, site_audit
 from secure_fedcr.study.local import LocalStudy
-from tests.studies import cohort, deal, make_plan, make_rows
+from tests.studies import NUMERIC, cohort, deal, make_plan, make_rows, named, played_until
 
 NASTY = "<script>document.title='ran'</script><img src=x>"
 
@@ -28,15 +35,51 @@ def show(page, tmp_path, html):
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
+def pages(page):
+    return len(re.findall(rb"/Type /Page\b", page.pdf()))
+
+
+def unexplained(page):
+    jargon = ["Hessian", "knot", "colluding_sites", "min_count", "gradient", "propensity", "covariate", "cell", "gate"]
+    used = [term for term in jargon if re.search(rf"\b{term}", page.inner_text("body"), re.I)]
+    return [term for term in used if term not in page.locator("#glossary dt").all_inner_texts()]
+
+
+def test_the_audit_explains_every_term_that_it_uses(page, tmp_path):
+    rows = cohort(0, 900, covariates=[np.sin(np.arange(900))], effects=[0.5])
+    finished = api.play(make_plan(name=NASTY, covariates={"z": NUMERIC}), named(deal(rows)))
+    show(page, tmp_path, audit_files(finished.report)["audit.html"])
+    assert "Hessian" in page.inner_text("body") and unexplained(page) == []
+
+
+def test_an_aborted_studys_page_says_what_was_opened(page, tmp_path):
+    study = played_until("update", make_plan(name=NASTY), deal(cohort(0, 900)))
+    abort = parse(party.abort(study.sites[1][0], Reason.WITHDRAWN))
+    report = replay.audit(study.log | {abort.header.name: abort.raw}, study.auditor, DEFAULT)
+    show(page, tmp_path, audit_files(report)["audit.html"])
+    assert page.inner_text("#verdict strong") == "Aborted" and "a count of patients" in page.inner_text("#opened")
+
+
+@pytest.mark.parametrize("paper", ["Letter", "A4"])
+def test_the_irbs_page_is_one_sheet_in_plain_words(page, tmp_path, paper):
+    plan = synthetic.demo()[0].model_copy(update={"name": NASTY})
+    study = LocalStudy(plan, {f"{NASTY[:30]} {i}": None for i in range(10)})
+    show(page, tmp_path, brief.of_proposal(study.coordinator, DEFAULT).page())
+    assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1 and unexplained(page) == []
+    assert page.locator("#variables th").all_inner_texts() == list(plan.columns)
+    assert page.locator("#institutions li").count() == 12 and "Signature" in page.inner_text("#signature")
+    assert study.coordinator.charter.fingerprint in page.inner_text("body")
+
+
 def test_audit_page_on_screen_and_in_print(page, tmp_path):
     finished = api.play(*nasty_study("aggregate"))
     show(page, tmp_path, audit_files(finished.report)["audit.html"])
     assert page.inner_text("#verdict strong") == "Pass" and page.locator("#verdict").bounding_box()["y"] < 250
-    assert page.locator("#findings tr").count() == 14
+    assert page.locator("#findings tr").count() == 15
     assert "no outside review" in page.inner_text("#verdict") and "yes" not in page.inner_text("#small-counts")
     assert page.locator("#cells rect").count() == sum(curve.time_points for curve in finished.report.curves)
     assert page.locator(".messages tr").count() == len(finished.log)
-    assert 3 <= len(re.findall(rb"/Type /Page\b", page.pdf())) <= 8
+    assert 3 <= pages(page) <= 8
 
 
 def test_failed_audit_says_so_first(page, tmp_path):
@@ -49,6 +92,9 @@ def test_sites_own_page(page, tmp_path):
     study = LocalStudy(*nasty_study("aggregate"))
     study.play()
     view, site = study.sites[3]
-    show(page, tmp_path, site_page(NASTY, view.identity.name, site_audit.site_audit(study.log, view.identity, site)))
+    own = site_audit.site_audit(study.log, view.identity, site)
+    show(page, tmp_path, site_page(NASTY, view.identity.name, own))
+    assert page.locator(".numbers").count() == 0 and pages(page) == 1 and unexplained(page) == []
+    show(page, tmp_path, site_page(NASTY, view.identity.name, own, numbers=True))
     assert page.inner_text(".verdict strong") == "Pass" and "No count from 1 to 10" in page.inner_text("#deduction")
     assert page.locator("tr", has_text="exposed arm: everyone").locator("td").last.inner_text() == "1"

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import typer
@@ -91,6 +92,30 @@ def test_check_and_draft(study, command):
     status, said = command("draft", study[1])
     assert status == 0 and "[time]" in said
     assert command("draft", study[1], "--out", study[0])[0] == 2 and study[0].read_text() == PLAN_TOML
+
+
+def test_a_rehearsal_from_one_file_warns_of_a_rare_cause_and_level(command, tmp_path):
+    level = np.where(np.arange(800) < 8, 2, np.arange(800) % 2)
+    rows = cohort(0, 800, (0.3, 0.6, 0.015), covariates=[level], effects=[0])
+    (tmp_path / "plan.toml").write_text(PLAN_TOML + "[covariates]\nstage = { levels = [0, 1, 2] }")
+    frame(make_plan(covariates={"stage": {"levels": [0, 1, 2]}}), rows).to_csv(tmp_path / "own.csv", index=False)
+    files = (tmp_path / "plan.toml", tmp_path / "own.csv")
+    status, said = command("rehearse", *files, "--sizes", "800,400,300", "--repeats", 5, "--out", tmp_path / "all.csv")
+    assert status == 0 and "Merge cause2 with another cause" in said and "rare levels of stage" in said
+    table = pd.read_csv(tmp_path / "all.csv").query("quantity == 'cif' and time == 200").groupby("cause")
+    assert table.withheld.min().tolist() == [0, 1] and 0.05 < table.width.median()["cause1"] < 0.2
+    assert "Every rehearsal stopped" in command("rehearse", *files, "--sizes", "20,10")[1]
+    assert command("rehearse", *files, "--sizes", "1,000,500")[0] == 2
+
+
+def test_each_file_can_have_its_own_mapping(study, command, tmp_path):
+    assert command("pooled", *study, "--out", tmp_path / "plain")[0] == 0
+    study[2].write_text(study[2].read_text().replace("status", "ended", 1))
+    (mapping := tmp_path / "own.toml").write_text('[columns]\nstatus = "ended"')
+    assert command("pooled", *study, "--mapping-for", f"{study[2]}={mapping}", "--out", tmp_path / "mapped")[0] == 0
+    assert (tmp_path / "mapped/estimates.csv").read_bytes() == (tmp_path / "plain/estimates.csv").read_bytes()
+    status, said = command("run", *study, "--mapping-for", f"typo.csv={mapping}", "--out", tmp_path / "typo")
+    assert status == 2 and "not among these" in said
 
 
 def test_relay_as_published_writes_everything_and_exits_1(command, tmp_path):
@@ -196,7 +221,7 @@ def test_the_readmes_examples_run(demo, command, tmp_path, monkeypatch):
     exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], names)
     assert names["report"].verdict == "pass"
     lines = re.search(r"```console\n(.*?)```", readme, re.DOTALL)[1].splitlines()
-    assert [command(*shlex.split(line, comments=True)[1:])[0] for line in lines] == [0] * 4
+    assert [command(*shlex.split(line, comments=True)[1:])[0] for line in lines] == [0] * 6
 
 
 def test_small_seeded_simulation(command, tmp_path):

@@ -10,6 +10,7 @@ import pytest
 
 from secure_fedcr import api, load_plan, run_pooled
 from secure_fedcr.rows import concatenate
+from secure_fedcr.simulation import rehearsal
 from tests.method.test_deduction import fixed
 from tests.studies import beside, deal
 
@@ -57,6 +58,18 @@ def test_no_site_can_fix_a_small_count(name, sites):
     plan, files = inputs(name)
     rows = concatenate(list(api.read_sites(plan, files).values()))
     assert fixed(plan, deal(rows[np.random.default_rng(0).permutation(len(rows))], range(sites, 0, -1))) == {}
+
+
+def test_a_rehearsal_foretells_the_basis_of_nine_values_in_ten():
+    right = []
+    for name in NAMES:
+        plan, files = inputs(name)
+        sites = list(api.read_sites(plan, files).values())
+        table = rehearsal.rehearse(plan, concatenate(sites), list(map(len, sites)), 20).table
+        both = table.merge(finished(name).result.estimates_frame(), on=rehearsal.KEYS)
+        right.append(both[rehearsal.BASES].idxmax(axis=1) == both.basis)
+    print("\nforetold", dict(zip(NAMES, (round(own.mean(), 3) for own in right), strict=True)), pd.concat(right).mean())
+    assert pd.concat(right).mean() >= 0.9
 
 
 def test_run_is_close_to_r():

@@ -18,8 +18,8 @@ import pytest
 from protocol import ciphers
 from protocol.envelope import parse
 from protocol.identity import load_identity
+from secure_fedcr import Policy, audit_log
 from secure_fedcr.network.home import locked
-from secure_fedcr.report import figures
 from secure_fedcr.report.tables import estimates_csv
 from secure_fedcr.study import local
 from secure_fedcr.study.party import propose
@@ -31,8 +31,7 @@ ROWS = deal(cohort(0, 900), (1, 1, 1))
 
 
 @pytest.fixture
-def network(tmp_path, command, monkeypatch):
-    monkeypatch.setattr(figures, "figure_files", lambda _: {})
+def network(tmp_path, command):
     return Network(tmp_path, command)
 
 
@@ -133,6 +132,9 @@ def test_review_holds_each_message_until_it_is_released(network):
     for number in range(1, 7):
         network.step()
         status, said = network.run("east", "release")
+        assert len(said.splitlines()) < 12 and (
+            number != 2 or "or more" in network.run("east", "release", "--numbers")[1]
+        )
         assert status == 2 and f"00{number}-site-001.json" in said and not network.entries(number, "site-001")
         assert "held" in network.run("east", "status")[1] and "Waiting for east" in network.run("hub", "step")[1]
         assert network.run("east", "release", "--yes")[0] == 0
@@ -211,6 +213,48 @@ def test_abort_stops_everybody_and_shows_in_the_audit(network):
         assert status == 1 and "north (site-002) aborted the study (privacy-concern)" in said
     status, said = network.command("audit", network.study("hub") / "log", "--key", network.folder / "irb/identity.key")
     assert status == 1 and "002-site-002-abort.json" in said and network.entries() == before
+    report = audit_log(network.study("hub") / "log", network.folder / "irb/identity.key")
+    assert "Audit: ABORTED" in said and report.verdict == "fail"
+    assert [(f.rule, f.verdict) for f in report.findings if f.verdict != "pass"] == [
+        ("R2", "fail"),
+        ("R13", "not checkable"),
+    ]
+
+
+def test_an_aborted_log_is_still_held_to_every_rule(network):
+    network.start().advance_to(5).run("hub", "abort")
+    log, key = network.study("hub") / "log", network.folder / "irb/identity.key"
+    assert any("Opened: " in line and "a count of patients" in line for line in audit_log(log, key).opened)
+    assert any("perhaps opened" in line and "a correction" in line for line in audit_log(log, key).opened)
+    strict = audit_log(log, key, policy=Policy(min_count=11, patients_per_time_point=150))
+    assert strict.headline == "fail" and [f.rule for f in strict.findings if f.verdict == "fail"] == ["R2", "R9"]
+
+
+def test_abort_names_the_study_and_asks_on_a_terminal(network, monkeypatch):
+    before = network.start().entries()
+    monkeypatch.setattr("sys.stdin.isatty", lambda: True)
+    monkeypatch.setattr("typer.confirm", lambda _: False)
+    status, said = network.run("east", "abort")
+    assert status == 2 and "small study" in said and network.fingerprint in said and network.entries() == before
+    assert network.run("east", "abort", "--yes")[0] == 0
+
+
+def test_declining_a_proposal_leaves_the_sites_other_study_alone(network):
+    first = network.start().fingerprint
+    network.propose(PLAN_TOML.replace("small", "unwanted"))
+    status, said = network.run("east", "decline", "--mailbox", network.mailbox)
+    assert status == 0 and "unwanted study" in said
+    assert (
+        "east (site-001) aborted the study (declined)" in network.run("hub", "step", "--study", network.fingerprint)[1]
+    )
+    assert (
+        "has declined" in network.join("east")[1]
+        and "unwanted" not in (network.folder / "east/ledger.json").read_text()
+    )
+    network.fingerprint = first
+    assert "already joined" in network.run("east", "decline", "--mailbox", network.mailbox, "--study", first)[1]
+    network.finish()
+    same_result_everywhere(network)
 
 
 def test_a_site_that_has_signed_the_result_cannot_abort(network):

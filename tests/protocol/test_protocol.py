@@ -183,6 +183,7 @@ def test_envelope_parser_refuses_or_gives_what_was_not_signed(raw):
 EXAMPLES = [
     BODY,
     bodies.Join(exchange_key=bytes(32)),
+    bodies.Join(exchange_key=bytes(32), overlaps=("0" * 64,), decision="1" * 64),
     bodies.Bundle(request="cells"),
     bodies.Close(result_hash="0" * 64),
     bodies.Abort(reason=bodies.Reason.WITHDRAWN),
@@ -198,7 +199,7 @@ def test_body_parsers_accept_only_the_one_encoding(data, example):
         body = type(example).decode(raw)
     except ValueError:
         return
-    assert body.encode() == raw and json.loads(raw).keys() == dict(example).keys()
+    assert body.encode() == raw and json.loads(raw).keys() == json.loads(example.encode()).keys()
 
 
 @pytest.mark.parametrize(

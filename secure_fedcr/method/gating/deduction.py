@@ -124,7 +124,7 @@ def _values(plan: Plan, covariate: int, flag: bool) -> list[float]:
     """One value for each way in which a patient can count. A numeric covariate has its ends, and maybe its inside."""
     declared = list(plan.covariates.values())[covariate]
     if not declared.range:
-        return list(range(len(declared.levels)))
+        return list(range(len(declared.categories)))
     return [*declared.range, *([] if flag else [sum(declared.range) / 2])]
 
 
@@ -133,7 +133,7 @@ def _level_targets(plan: Plan, chosen: Sequence[int]) -> Iterator[Group]:
     names, covariates = list(plan.covariates), list(plan.covariates.values())
     for arm, some in product(("", *ARMS), [*combinations(chosen, 1), *combinations(chosen, 2)]):
         space = Space(" by ".join(names[c] for c in some) + (arm and f" in the {arm} arm"), arm, some)
-        for first, *second in product(*(range(len(covariates[c].levels or groups.NUMERIC_LEVELS)) for c in some)):
+        for first, *second in product(*(range(len(covariates[c].categories or groups.NUMERIC_LEVELS)) for c in some)):
             yield groups.with_both(space, [first], tuple(second) or (0,))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from audit.release import Group
 from secure_fedcr.core.arrays import Floats, Ints, positions
 from secure_fedcr.method.editions import Edition
-from secure_fedcr.method.gating import groups
-from secure_fedcr.method.requests import GateRequest, Steps, add_chunks
+from secure_fedcr.method.gating import groups, lattice
+from secure_fedcr.method.requests import GateRequest, add_chunks
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
 from secure_fedcr.rows import Rows
@@ -41,7 +41,7 @@ def time_groups(
 
 
 def _covariate_groups(plan: Plan) -> list[Group]:
-    levels = [range(len(covariate.levels) or 2) for covariate in plan.covariates.values()]
+    levels = [range(len(covariate.categories) or 2) for covariate in plan.covariates.values()]
     found = [groups.with_level(plan, c, [i], arm) for arm in (0, 1) for c, own in enumerate(levels) for i in own]
     found += [groups.inside_range(plan, c) for c, covariate in enumerate(plan.covariates.values()) if covariate.range]
     for first, second in combinations(range(len(levels)), 2):
@@ -58,22 +58,23 @@ def _count_covariates(plan: Plan, rows: Rows) -> Ints:
         flags = [~chunk.exposed, chunk.exposed]
         for covariate, values in zip(covariates, chunk.covariates, strict=True):
             flags += [values != end for end in covariate.range or ()]
-            flags += [values == level for level in range(len(covariate.levels))]
+            flags += [values == level for level in range(len(covariate.categories))]
         matrix = np.array(flags, dtype=np.float32)  # exact, since a chunk has fewer than 2²⁴ rows
         return (matrix @ matrix.T).astype(np.float64)
 
     table = add_chunks(rows, two_way)
-    edges = np.cumsum([2, *(len(covariate.levels) or 2 for covariate in covariates)])
+    edges = np.cumsum([2, *(len(covariate.categories) or 2 for covariate in covariates)])
     blocks = [slice(edges[c], edges[c + 1]) for c in range(len(covariates))]
     inside = [table[edges[c], edges[c] + 1] for c, covariate in enumerate(covariates) if covariate.range]
     pairs = [table[first, second].ravel() for first, second in combinations(blocks, 2)]
     return np.concatenate([table[:2, 2:].ravel(), inside, *pairs]).astype(np.int64)
 
 
-def _subdivides(plan: Plan, group: Group) -> bool:
+def _subdivides(plan: Plan, edition: Edition, group: Group) -> bool:
     """False for an arm, for those followed beyond a time, and for the whole of an outcome."""
     _, after, until = group.spans[0]
-    return bool(group.space.covariates) or (until <= plan.horizon and (after, until) != (-1, plan.horizon))
+    whole = (after, until) == (-1, (edition.first_marks or plan.time.marks)[-1])
+    return bool(group.space.covariates) or (until <= plan.horizon and not whole)
 
 
 def gate_request(
@@ -85,16 +86,19 @@ def gate_request(
     halves of a cell with 2(k − 1) others would hold exactly k − 1 each. With it, a count that such bounds fix is 0 or
     at least k. The cap follows from the group alone, since two tests of one group at two caps could fix its count.
     """
-    caps = plan.privacy.cap + edition.margin * np.array([_subdivides(plan, group) for group in tested])
+    caps = plan.privacy.cap + edition.margin * np.array([_subdivides(plan, edition, group) for group in tested])
     return GateRequest(tuple(tested), count, caps, (plan.privacy.colluding_sites + 1) * caps, pool)
 
 
-def run_gate(plan: Plan, edition: Edition, spans: Sequence[tuple[int, int]]) -> Steps[Gate]:
+def first_gate(plan: Plan, edition: Edition) -> GateRequest:
     """Test the arms, those followed beyond each report time, each outcome in each span, and the covariates."""
+    spans = [(-1, plan.horizon)]  # a relay's first site chooses its own intervals, later
+    if plan.analysis.method == "aggregate":
+        spans = lattice.time_axis(plan.time.marks, edition).spans(plan.horizon)
     in_time = [group for arm in (0, 1) for group in time_groups(plan, arm, spans, (-1, *plan.time.marks))]
     tested, count_in_time = (*in_time, *_covariate_groups(plan)), time_counter(plan, in_time)
 
     def count(rows: Rows) -> Ints:
         return np.concatenate([count_in_time(rows), _count_covariates(plan, rows)])
 
-    return (yield from gate_request(plan, edition, tested, count).ask())
+    return gate_request(plan, edition, tested, count)

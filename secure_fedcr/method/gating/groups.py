@@ -74,7 +74,7 @@ def describe(plan: Plan, group: Group) -> str:
     space, covariates = group.space, list(plan.covariates.values())
 
     def level(covariate: int, index: int) -> str:
-        return (covariates[covariate].levels or NUMERIC_LEVELS)[index]
+        return (covariates[covariate].categories or NUMERIC_LEVELS)[index]
 
     def ended(outcome: int, after: int, until: int) -> str:
         start, end = (f"{tick * plan.time.resolution:g}" for tick in (max(after, 0), until))

@@ -1,9 +1,11 @@
 """The public tree over time. It follows from the plan alone, so no knot can be a patient's time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
+
+from secure_fedcr.method.editions import Edition
 
 LEAVES = 64
 
@@ -47,17 +49,27 @@ def end_windows(marks: tuple[int, ...]) -> list[Node]:
     return [Node(-1, edge) for edge in edges] + [Node(edge, marks[-1]) for edge in edges[:-1]]
 
 
-def spans(marks: tuple[int, ...], windows: Sequence[Node] = ()) -> list[tuple[int, int]]:
-    """What the gate tests for each outcome. Nodes nest; the bits of stretches that overlap could fix one patient."""
-    return sorted({(node.after, node.until) for node in (*tree(marks).walk(), *windows)})
+class TimeAxis(NamedTuple):
+    """The stretches of time that the gate tests for each outcome."""
+
+    root: Node
+    windows: list[Node]
+
+    def spans(self, horizon: int) -> list[tuple[int, int]]:
+        """Nodes nest. The bits of stretches that overlap, as `windows` do, could fix one patient."""
+        return sorted(
+            {(node.after, node.until) for node in (*self.root.walk(), *self.windows) if node.until <= horizon}
+        )
 
 
-def knots(
-    marks: tuple[int, ...], horizon: int, passed: Callable[[int, int], bool], windows: Sequence[Node] = ()
-) -> tuple[int, ...]:
+def time_axis(marks: tuple[int, ...], edition: Edition) -> TimeAxis:
+    return TimeAxis(tree(edition.first_marks or marks), end_windows(marks) if edition.end_windows else [])
+
+
+def knots(marks: tuple[int, ...], horizon: int, passed: Callable[[int, int], bool], axis: TimeAxis) -> tuple[int, ...]:
     """The right edges of the cells that cover the ticks up to `horizon`; none if no node within them passed.
 
-    The smallest passing nodes become cells, and so do any passing `windows` beside them. A gap joins a
+    The smallest passing nodes become cells, and so do any passing windows beside them. A gap joins a
     neighbour, with the edge on a report time where it can be.
     """
 
@@ -67,8 +79,8 @@ def knots(
     def smallest(node: Node) -> list[Node]:
         return [cell for half in node.halves for cell in smallest(half)] or [node] * large(node)
 
-    cells = smallest(tree(marks))
-    for end in sorted(filter(large, windows), key=lambda node: node.until - node.after):
+    cells = smallest(axis.root)
+    for end in sorted(filter(large, axis.windows), key=lambda node: node.until - node.after):
         if all(end.until <= cell.after or cell.until <= end.after for cell in cells):
             cells.append(end)
     edges = [next((m for m in marks if a.until <= m <= b.after), a.until) for a, b in pairwise(sorted(cells))]

@@ -1,10 +1,10 @@
 """From the gate's bits to each arm's cells, and to what must be withheld."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from audit.release import Group
 from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.gating import groups, lattice
 from secure_fedcr.method.gating.gate import Gate
 from secure_fedcr.plan import Plan
@@ -60,9 +60,10 @@ def require_arms(plan: Plan, gate: Gate) -> None:
             )
 
 
-def lay_out(plan: Plan, gate: Gate, windows: Sequence[lattice.Node] = ()) -> list[Layout]:
+def lay_out(plan: Plan, gate: Gate, edition: Edition) -> list[Layout]:
     """The layout of each arm. An arm that reaches no report time has no marks."""
     require_arms(plan, gate)
+    axis = lattice.time_axis(plan.time.marks, edition)
 
     def of_arm(arm: int) -> Layout:
         marks = tuple(mark for mark in plan.time.marks if gate[groups.beyond(plan, arm, mark)])
@@ -70,9 +71,7 @@ def lay_out(plan: Plan, gate: Gate, windows: Sequence[lattice.Node] = ()) -> lis
         def knots(j: int) -> tuple[int, ...]:
             if not marks:
                 return ()
-            return lattice.knots(
-                plan.time.marks, marks[-1], lambda *span: gate[groups.during(arm, [j], *span)], windows
-            )
+            return lattice.knots(plan.time.marks, marks[-1], lambda *span: gate[groups.during(arm, [j], *span)], axis)
 
         return Layout(arm, marks, tuple(knots(j) for j in range(len(plan.causes) + 1)))
 

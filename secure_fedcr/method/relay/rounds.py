@@ -30,7 +30,7 @@ from secure_fedcr.method.curves.pilot import Pilot, targets
 from secure_fedcr.method.curves.update import CurveSums, Pool, UpdateSums, update_request
 from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.gating import groups
-from secure_fedcr.method.gating.gate import run_gate, time_groups
+from secure_fedcr.method.gating.gate import first_gate, time_groups
 from secure_fedcr.method.gating.layout import Layout, require_arms
 from secure_fedcr.method.relay.hops import Running, Shape, State, Wire, run_pass
 from secure_fedcr.method.relay.route import Route, cannot_relay, find_route, is_safe
@@ -224,7 +224,7 @@ def _with_running_squares(
 
 def relay(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Steps[Result]:
     whole = [(-1, plan.horizon)]
-    gate = yield from run_gate(plan, edition, whole)
+    gate = yield from first_gate(plan, edition).ask()
     require_arms(plan, gate)
     if is_safe(plan) and not all(gate[g] for arm in (0, 1) for g in time_groups(plan, arm, whole, [plan.horizon])):
         raise cannot_relay("an arm has too few of some cause, too few censored, or too few followed to the horizon")

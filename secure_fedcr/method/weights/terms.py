@@ -64,7 +64,7 @@ def collinearity(name: str, other: str) -> StudyStopped:
 
 def _passing(plan: Plan, gate: Gate, covariate: int) -> list[set[int]]:
     """The levels that passed in each arm."""
-    levels = range(len(list(plan.covariates.values())[covariate].levels) or 2)
+    levels = range(len(list(plan.covariates.values())[covariate].categories) or 2)
     return [{i for i in levels if gate[groups.with_level(plan, covariate, [i], arm)]} for arm in (0, 1)]
 
 
@@ -81,19 +81,18 @@ def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
     terms, notes = [], []
     for c, (name, covariate) in enumerate(plan.covariates.items()):
         passing = sorted(set.intersection(*_passing(plan, gate, c)))
-        rare = [i for i in range(len(covariate.levels)) if i not in passing]
+        rare = [i for i in range(len(covariate.categories)) if i not in passing]
         if len(passing) < 2:
             text = f"The analysis is NOT adjusted for {name}: too few patients in an arm differ on it."
             notes.append(Note(topic="covariate", text=text))
         elif covariate.range:
             terms.append(Term(c, name, ends=covariate.range, discrete=not gate[groups.inside_range(plan, c)]))
         else:
-            terms.append(Term(c, name, ((passing[0], *rare), *((i,) for i in passing[1:])), covariate.levels))
+            terms.append(Term(c, name, ((passing[0], *rare), *((i,) for i in passing[1:])), covariate.categories))
             if rare:
-                merged = ", ".join(covariate.levels[i] for i in rare)
-                text = (
-                    f"In {name}, too few patients in an arm have {merged}: merged with {covariate.levels[passing[0]]}."
-                )
+                merged = ", ".join(covariate.categories[i] for i in rare)
+                kept = covariate.categories[passing[0]]
+                text = f"In {name}, too few patients in an arm have {merged}: merged with {kept}."
                 notes.append(Note(topic="covariate", text=text))
     return terms, notes
 

@@ -87,6 +87,10 @@ class Exchange(ABC):
         """Whether `sent` is the same as `permitted`, which `body` gave."""
         return sent == permitted
 
+    def summary(self) -> list[str]:
+        """What a site's answer holds, in a few lines and without its numbers."""
+        return []
+
     def unmasked(self, site: Site) -> list[tuple[str, str]]:
         """What the site's answer holds before masking, as (what, values). This must stay at the site."""
         return []

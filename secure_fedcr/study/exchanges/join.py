@@ -1,11 +1,13 @@
 """The join: each site consents, and posts the key with which pairs of sites agree their masks."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from cryptography.exceptions import InvalidTag
 
 from protocol import ciphers, masks
 from protocol.bodies import Join
+from protocol.charter import site_id
 from protocol.envelope import Kind, Message
 from protocol.errors import Check
 from protocol.gates import Gate
@@ -25,15 +27,14 @@ class JoinRound(Exchange):
 
     def body(self, site: Site) -> Join:
         """For the keyed gate, the roster's first site also makes the gate key."""
-        channel, exchange_key = self.channel, masks.exchange_key(site.exchange_secret)
-        if not self._makes_gate_key(channel.place):
-            return Join(exchange_key=exchange_key)
-        key, purpose = ciphers.derive(site.secret, "gate key"), f"gate key/{channel.context}"
-        return Join(
-            exchange_key=exchange_key,
-            gate_keys=tuple(ciphers.wrap(key, card.locking_key, purpose) for card in channel.charter.sites),
-            gate_commitment=ciphers.derive(key, "gate commitment"),
-        )
+        channel, fields = self.channel, dict[str, Any]()
+        if channel.chain.format > 1:
+            fields |= {"overlaps": site.overlaps, "decision": site.decision}
+        if self._makes_gate_key(channel.place):
+            key, purpose = ciphers.derive(site.secret, "gate key"), f"gate key/{channel.context}"
+            fields["gate_keys"] = tuple(ciphers.wrap(key, card.locking_key, purpose) for card in channel.charter.sites)
+            fields["gate_commitment"] = ciphers.derive(key, "gate commitment")
+        return Join(exchange_key=masks.exchange_key(site.exchange_secret), **fields)
 
     def is_answer(self, permitted: Record, sent: Record) -> bool:
         """Wrapping a key is random, and reads no rows."""
@@ -52,6 +53,10 @@ class JoinRound(Exchange):
             if ciphers.derive(channel.gate_key, "gate commitment") != body.gate_commitment:
                 raise ValueError
         channel.exchange_keys.append(body.exchange_key)
+        if body.overlaps:
+            channel.disclosure.overlaps[channel.charter.label(site_id(place))] = body.overlaps
+        if body.decision:
+            channel.disclosure.decisions.append(body.decision)
 
     def open(self, shares: Sequence[Message], posted: Posted | None) -> None:
         for place, share in enumerate(shares):

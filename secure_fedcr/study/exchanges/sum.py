@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from audit.release import Content, Release
+from audit.release import Content, Release, tally
 from protocol import masks
 from protocol.bodies import Share
 from protocol.charter import COORDINATOR
@@ -64,6 +64,9 @@ class SumRound(Exchange):
 
     def bounds(self, site: Site) -> list[deduction.Bound]:
         return deduction.from_counts(self.channel.plan, self.request.counts(self.sums), site.rows)
+
+    def summary(self) -> list[str]:
+        return tally(self.releases)
 
     def unmasked(self, site: Site) -> list[tuple[str, str]]:
         sums = self.request.split(self.request.rounded(site.rows, self.channel.place))

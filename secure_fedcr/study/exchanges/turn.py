@@ -73,6 +73,9 @@ class TurnRound(Exchange):
                 raise self.channel.chain.refuse(Check.SCHEMA, share, problem) from None
         return heard
 
+    def summary(self) -> list[str]:
+        return [f"{self.request.size} × a number of this site's own, for the relay"]
+
     def unmasked(self, site: Site) -> list[tuple[str, str]]:
         said = self.request.speak(site.rows)
         contents = dict.fromkeys(release.content for release in self.request.describe(self.channel.place, said))

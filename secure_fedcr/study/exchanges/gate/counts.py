@@ -24,6 +24,9 @@ class CountsRound(Exchange):
     def capped(self, site: Site) -> Ints:
         return self.request.capped(site.rows, self.channel.place)
 
+    def summary(self) -> list[str]:
+        return [f"{len(self.request.groups):,} counts of patients, each cut off at {self.request.caps.max()} or less"]
+
     def unmasked(self, site: Site) -> list[tuple[str, str]]:
         return [
             (groups.describe(self.channel.plan, group), f"{count} or more" if count == cap else str(count))

@@ -1,0 +1,30 @@
+"""The terms that the officer's pages may use, each with its meaning."""
+
+import re
+
+TERMS = {
+    "arm": "One of the two groups compared: the exposed patients, or the controls.",
+    "cell": "A stretch of time whose patients, of one arm and one outcome, are counted together.",
+    "censor": "A patient is censored if follow-up ended before any event.",
+    "colluding_sites": "The plan's setting for how many sites may pool what they know without harm.",
+    "covariate": "A fact about a patient, such as age, that the comparison is adjusted for.",
+    "gate": "The blind test of whether each group of patients is large enough. It answers only yes or no.",
+    "gradient": "Totals that say in which direction to improve a statistical model.",
+    "Hessian": "Totals of products of two covariates, which say how far to change a statistical model.",
+    "knot": "The edge of a cell. It comes from a grid that the plan fixes, never from a patient.",
+    "mask": "A random number added to a site's own. All the sites' masks add up to nothing.",
+    "min_count": "The plan's setting for the fewest patients behind any opened total.",
+    "propensity": "A patient's chance of being exposed, given their covariates.",
+    "relay": "A method in which large sites pass a running curve from one to the next.",
+    "roster": "The list of the institutions that take part, with their keys.",
+    "weight": "A number by which a patient counts more or less, to make the two arms comparable.",
+}
+_LABELS = {"censor": "censored"}
+
+
+def terms_in(text: str) -> list[tuple[str, str]]:
+    """Those that `text` uses, and those that their meanings use in turn."""
+    used: dict[str, str] = {}
+    while new := [t for t in TERMS if t not in used and re.search(rf"\b{t}", " ".join([text, *used.values()]), re.I)]:
+        used |= {term: TERMS[term] for term in new}
+    return [(_LABELS.get(term, term), meaning) for term, meaning in TERMS.items() if term in used]

@@ -1,0 +1,185 @@
+"""The commands of a site's data manager."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from protocol.errors import UsageError
+from secure_fedcr.cli import terminal
+from secure_fedcr.cli.analyst import SiteFile
+from secure_fedcr.cli.homes import (
+    HOME,
+    Home,
+    MailboxUrl,
+    Study,
+    identity_in,
+    run_steps,
+    send_abort,
+    stored_in,
+)
+from secure_fedcr.cli.terminal import MappingFile, PolicyName, confirm, say
+
+if TYPE_CHECKING:
+    pass
+
+Numbers = Annotated[bool, typer.Option("--numbers", help="Show every number before masking, small counts included.")]
+
+
+def join(
+    file: SiteFile,
+    mailbox: MailboxUrl,
+    approve: Annotated[str, typer.Option(metavar="FINGERPRINT", help="Approve this study without being asked.")] = "",
+    mapping: MappingFile = None,
+    policy: PolicyName = "cms",
+    review: Annotated[bool, typer.Option("--review", help="Hold each message until a person releases it.")] = False,
+    accept_overlap: Annotated[
+        str, typer.Option(metavar="WORDS", help="Who accepted the risk of a further study of these patients, and why.")
+    ] = "",
+    decision: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="An officer's signed approval of the proposal.")
+    ] = None,
+    study: Study = "",
+    home: Home = HOME,
+) -> None:
+    """As a site, see a proposal, check your file, and approve.
+
+    Example: secure-fedcr join patients.csv --mailbox /shared/study
+    """
+    from audit.decision import Decision
+    from audit.policy import load_policy
+    from protocol import files
+    from secure_fedcr.network import consent, enrol, ledger
+    from secure_fedcr.reading.site_file import read_site
+
+    identity, rules, columns = identity_in(home), load_policy(policy), terminal.site_mapping(mapping)
+    proposal, view = enrol.find_proposal(home, identity, mailbox, approve or study)
+    say(consent.describe(view))
+    enrol.require_policy(view, rules)
+    signed = files.load(decision, Decision, "a signed decision") if decision else None
+    enrol.require_decision(view, rules, signed)
+    if signed:
+        say(f"\n{signed.statement.officer.name} approved this proposal on {signed.statement.signed_at[:10]}.")
+    if view.gate == "keyed":
+        terminal.warn(
+            "this study has the keyed gate. Do not join if its coordinator or its auditor belongs to any of the sites. "
+            "A policy with allow_keyed_gate = false refuses such studies."
+        )
+    data = read_site(file, view.plan, columns)
+    for warning in data.warnings:
+        terminal.warn(warning)
+    say(f"\n{file} fits the plan: {len(data.rows):,} patients ({data.dropped:,} left out). These counts stay here.")
+    enrol.require_new(home, view)
+    if overlap := ledger.consider(
+        home, view, data.rows.digest(), (columns.id or "", data.ids or ()), rules, accept_overlap
+    ):
+        say(overlap)
+    if not approve:
+        confirm(
+            "Is that the fingerprint you were given, and do you approve?",
+            "To approve, add --approve FINGERPRINT. To say no, use `secure-fedcr decline`.",
+        )
+    run_steps(
+        enrol.join(
+            home,
+            proposal,
+            view,
+            mailbox=mailbox,
+            path=file,
+            data=data,
+            mapping=columns,
+            policy=rules,
+            review=review,
+            overlap=accept_overlap,
+            decision=signed,
+        ),
+        identity,
+    )
+    say("Joined. Now run `secure-fedcr step --watch`, or `secure-fedcr step` from time to time.")
+
+
+def decline(
+    mailbox: MailboxUrl,
+    yes: Annotated[bool, typer.Option("--yes", help="Decline without being asked.")] = False,
+    study: Study = "",
+    home: Home = HOME,
+) -> None:
+    """As a site, say no to a proposal. That ends it for everybody.
+
+    Example: secure-fedcr decline --mailbox /shared/study
+    """
+    from secure_fedcr.network import enrol
+    from secure_fedcr.network.stored import StoredStudy
+
+    identity = identity_in(home)
+    proposal, view = enrol.find_proposal(home, identity, mailbox, study)
+    say(f"Study:       {view.plan.name}\nFingerprint: {view.charter.fingerprint}")
+    terminal.confirm_on_terminal("Decline this proposal?", yes)
+    stored = StoredStudy(enrol.decline(home, proposal, view, mailbox), identity)
+    say(f"Sent {send_abort(stored, 'declined')}. The proposal is declined, and no file of patients was read.")
+
+
+def release(
+    yes: Annotated[bool, typer.Option("--yes", help="Release it without being asked.")] = False,
+    numbers: Numbers = False,
+    study: Study = "",
+    home: Home = HOME,
+) -> None:
+    """In review mode, see the held message and let it go.
+
+    Example: secure-fedcr release
+    """
+    from secure_fedcr.study.site_audit import check_sent
+
+    stored = stored_in(home, study)
+    if stored.state.halted or not (held := stored.held):
+        say("No message is held.")
+        return
+    sent = check_sent(stored.view, stored.site, held)
+    say("\n  ".join([f"{sent.name}: {sent.holds}", *sent.summary]))
+    if numbers:
+        say("\n  ".join(["Its numbers, before any masking:", *(f"{what}: {values}" for what, values in sent.numbers)]))
+    elif sent.numbers:
+        say("Add --numbers to see each one before masking.")
+    if not sent.matches:
+        raise UsageError("The held message is not what this site's rows give. Abort the study.")
+    if not yes:
+        confirm("Release it?", "To release it, add --yes.")
+    stored.release(held)
+    say("Released. The next step sends it.")
+
+
+def site_audit(numbers: Numbers = False, study: Study = "", home: Home = HOME) -> None:
+    """As a site, confirm from your rows what you sent.
+
+    Example: secure-fedcr site-audit
+    """
+    from audit.page import site_page
+    from protocol import files
+    from protocol.log import LogFolder
+    from secure_fedcr.study import site_audit
+
+    stored = stored_in(home, study)
+    log = {answer.header.name: answer.raw for answer in [stored.answer] if answer} | {
+        **LogFolder(stored.folder / "log")
+    }
+    own, page = site_audit.site_audit(log, stored.view.identity, stored.site), stored.folder / "site-audit.html"
+    files.write_durably(page, site_page(stored.state.name, stored.view.identity.name, own, numbers), private=True)
+    for message in own.sent:
+        say(f"{message.name}: {'holds exactly what the plan permits' if message.matches else 'DIFFERS'}")
+    say("\n  ".join([own.deduction, *(own.fixed or ())[:5]]))
+    more = (
+        "with the numbers before masking. Keep it at the site"
+        if numbers
+        else "on one page. --numbers adds every number"
+    )
+    say(f"{page} says this {more}.")
+    raise typer.Exit(int(not own.matches))
+
+
+COMMANDS = (
+    join,
+    decline,
+    release,
+    site_audit,
+)

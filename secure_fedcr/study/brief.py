@@ -1,0 +1,130 @@
+"""One page for an IRB, from a plan or a proposal. No patient's data is read for it, and it uses no term of art."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from audit import assurance
+from audit.disclosure import policy_faults
+from audit.page import template
+from audit.policy import Policy
+from audit.release import Disclosure
+from protocol import gates
+from secure_fedcr.plan import Plan
+from secure_fedcr.study.channel import Channel, nothing_disclosed
+
+
+class Brief(NamedTuple):
+    name: str
+    fingerprint: str  # empty before the study is proposed
+    policy: str
+    problems: list[str]
+    question: str
+    variables: list[tuple[str, str]]
+    institutions: list[tuple[str, str]]
+    who_sees: list[str]
+    protection: str
+    opened: list[str]
+    limits: list[str]
+
+    def page(self) -> bytes:
+        return template("audit", "brief.html").render(brief=self).encode()
+
+
+def _either(words: Sequence[str]) -> str:
+    return " or ".join(words)
+
+
+def _question(plan: Plan) -> str:
+    exposure, times = plan.exposure, ", ".join(f"{time:g}" for time in plan.time.report)
+    return (
+        f"Do patients whose {exposure.column} is {_either(exposure.exposed)} differ from those whose {exposure.column} "
+        f"is {_either(exposure.control)} in their risk of {_either(plan.causes)}, whichever comes first? "
+        f"The risks are reported at {times} {plan.time.unit}."
+    )
+
+
+def _variables(plan: Plan) -> list[tuple[str, str]]:
+    time = plan.time
+    found = [
+        (name, "A date, used only at the site, for the length of follow-up.") for name in (time.start, time.end) if name
+    ]
+    found += [(time.column, f"The length of follow-up, in {time.unit}.")] if time.column else []
+    found.append((plan.outcome.column, f"How follow-up ended: {', '.join(plan.causes)}, or no event."))
+    found.append((plan.exposure.column, "Which of the two groups the patient is in."))
+    for name, own in plan.covariates.items():
+        values = f"a number from {own.range[0]:g} to {own.range[1]:g}" if own.range else ", ".join(own.categories)
+        found.append((name, f"To make the groups comparable: {values}."))
+    return found
+
+
+def _who_sees(study: Disclosure) -> list[str]:
+    found = [
+        "No patient's record leaves a site. A site sends counts and sums, each hidden under a random number. Those "
+        "cancel only when every site's message is added, and the total is then “opened”.",
+        "Every site, the coordinator and the auditor see the same plan, totals and result. Whoever only hosts the "
+        f"files sees who takes part, and how large the messages are. {assurance.two_sites(study)}",
+        f"A blind test first says, yes or no, whether each group is large enough. {assurance.gate(study)}",
+    ]
+    if study.method != "aggregate":
+        found.append("Each site also shows its rough size, and a large one passes its smoothed curves to the next.")
+    return found
+
+
+def _opened(plan: Plan, study: Disclosure) -> list[str]:
+    edges = sorted(study.lattice)
+    shortest = min(b - a for a, b in zip([0, *edges], edges, strict=False) if b > a) * plan.time.resolution
+    found = [
+        f"For each of the two groups: its size, and how many had each outcome in each of up to {len(edges)} stretches "
+        f"of time. The shortest possible is {shortest:g} {plan.time.unit}. They come from the plan, "
+        "never from a patient, and are joined until each is large enough.",
+        "Rounded totals that say roughly where in each stretch those outcomes fell, and that correct the curves and "
+        "give their margins of error.",
+    ]
+    if plan.covariates:
+        found.append(
+            f"For {', '.join(plan.covariates)}: how many in each group have each value that is listed above, and "
+            "rounded totals of the variables and of their products, over a whole group or over those with one event."
+        )
+    if plan.analysis.method == "aggregate":
+        found.append(
+            "After the blind test, and before any total, the coordinator may once merge events or values, or drop "
+            "variables or times. It cannot add any."
+        )
+    return found
+
+
+def _brief(plan: Plan, study: Disclosure, policy: Policy, fingerprint: str, roster: list[tuple[str, str]]) -> Brief:
+    limits = [
+        "The protection is a minimum group size, not differential privacy. Someone who knows nearly every other "
+        "patient's data can learn about the last one, and a site can in rare cases work out a small count.",
+        "A second study of the same patients could be subtracted from this one. Each site must approve that anew.",
+    ]
+    problems = dict.fromkeys(fault.text for fault in policy_faults(study, policy))
+    return Brief(
+        plan.name,
+        fingerprint,
+        f"{policy.name}, which asks for groups of at least {policy.min_count}",
+        [f"This study does not meet the policy. {problem}" for problem in problems],
+        _question(plan),
+        _variables(plan),
+        roster,
+        _who_sees(study),
+        f"Every opened total covers {assurance.group_size(study)}. A smaller group is withheld.",
+        _opened(plan, study),
+        [*assurance.assumptions(study), *limits],
+    )
+
+
+def of_proposal(channel: Channel, policy: Policy) -> Brief:
+    charter = channel.charter
+    roster = [(f"{card.name} ({party.partition('-')[0]})", card.fingerprint) for party, card in charter.cards.items()]
+    return _brief(channel.proposed, channel.disclosure, policy, charter.fingerprint, roster)
+
+
+def of_plan(plan: Plan, sites: Sequence[str], policy: Policy) -> Brief:
+    """Without `sites`, it holds for any roster that is large enough for the shared gate."""
+    least = gates.committee(gates.degree(plan.privacy.colluding_sites))
+    roster = [(f"{name} (site)", "") for name in sites] or [
+        (f"Not yet named. This page holds for {least} or more sites.", "")
+    ]
+    return _brief(plan, nothing_disclosed(plan, len(sites) or least), policy, "", roster)

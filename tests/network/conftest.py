@@ -1,0 +1,9 @@
+import pytest
+
+from secure_fedcr.report import figures
+
+
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    """Drawing them is most of the time that a finished study takes here."""
+    monkeypatch.setattr(figures, "figure_files", lambda _: {})
