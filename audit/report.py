@@ -98,6 +98,7 @@ class AuditReport(Record):
     assumptions: tuple[str, ...] = ()  # what the verdict takes on trust
     progress: Progress = "finished"
     opened: tuple[str, ...] = ()  # in sum, for a study that has no end
+    corrections: tuple[str, ...] = ()  # what a later release would report otherwise
     changes: tuple[str, ...] = ()  # how the plan was coarsened after the gate
 
     @property
@@ -118,6 +119,7 @@ class Evidence:
     pinned: bool  # the officer gave the fingerprint that they expected
     disclosure: Disclosure | None = None  # none without a key
     replayed: bool = False  # to the end, or as far as an unfinished log goes
+    corrections: Sequence[str] = ()
     more: list[Finding] = field(default_factory=list)  # on a decision, or on other logs
     unread: Mapping[Kind, int] = field(default_factory=dict)  # shares that the key does not open
     key_of: str = ""
@@ -277,6 +279,7 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
         curves=tuple(_curves(evidence, study)) if study else (),
         messages=tuple(messages),
         progress=evidence.progress,
+        corrections=tuple(evidence.corrections),
         changes=tuple(study.changes) if study else (),
         log_format=chain.format if chain else 1,
         gate=study.kind_of_gate if study else None,

@@ -1,67 +1,152 @@
-"""How far `aggregate` is from the pooled analysis on cohorts in R's survival package, each dealt to six sites.
+"""How `aggregate` compares with the pooled analysis on public cohorts, each dealt at random to 4 and to 8 sites.
 
-Usage: python benchmarks/cohorts.py      (it needs Rscript with survival)
+Usage: python benchmarks/cohorts.py [--format 1] [--by-site] [COHORT...]
+It needs Rscript with the packages survival, MASS, KMsurv and timereg.
 """
 
+import argparse
 import io
 import subprocess
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 import secure_fedcr as fedcr
+from secure_fedcr.method import pooled
+from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.reading.site_file import read_site
+from secure_fedcr.study import local
 
-SHARES = np.array([8, 5, 4, 3, 2, 1])
-# R expressions for the rows, the days, the outcome (0 is censored) and the exposure; report times; covariates.
+KEYS = ["analysis", "quantity", "cause", "arm", "time"]
+# For each: R expressions for the days, the outcome (0 is censored) and the exposure; report times; and covariates,
+# each with its range, or None if it has levels.
 COHORTS = {
-    "veteran": ("time, status, trt == 2", [30, 60], {"karno": [0, 100], "age": [18, 100]}),
-    "pbc": ("time, status, age > 50", [730, 1825, 2920], {"bili": [0, 40], "albumin": [1, 6]}),
-    "myeloid": (
+    "survival::veteran": ("time, status, trt == 2", [14, 30, 60], {"karno": [0, 100], "age": [18, 100]}),
+    "survival::pbc": ("time, status, age > 50", [730, 1825, 2920], {"bili": [0, 40], "albumin": [1, 6]}),
+    "survival::myeloid": (
         "pmin(futime, txtime, rltime, na.rm = TRUE), ifelse(is.na(txtime) & is.na(rltime), 3 * death, "
         "ifelse(is.na(rltime) | (!is.na(txtime) & txtime <= rltime), 1, 2)), trt == 'B'",
         [180, 365, 730],
         {"sex": None},
     ),
-    "gbsg": ("rfstime, status, hormon == 1", [365, 1095, 1825], {"age": [18, 90], "meno": None, "nodes": [0, 60]}),
-    "nwtco": ("edrel, rel, histol == 2", [365, 1095, 3650], {"stage": None, "age": [0, 200], "instit": None}),
-    "flchain": (
+    "survival::gbsg": (
+        "rfstime, status, hormon == 1",
+        [365, 1095, 1825],
+        {"age": [18, 90], "meno": None, "nodes": [0, 60]},
+    ),
+    "survival::nwtco": ("edrel, rel, histol == 2", [365, 1095, 3650], {"stage": None, "age": [0, 200], "instit": None}),
+    "survival::flchain": (
         "futime, death * (1 + (chapter %in% 'Neoplasms')), flc.grp >= 9",
         [365, 1825, 3650],
         {"age": [50, 105], "sex": None, "creatinine": [0, 20]},
     ),
-    "nafld1": ("futime, status, male == 1", [1000, 3000, 5000], {"age": [18, 100], "bmi": [5, 100]}),
+    "survival::nafld1": ("futime, status, male == 1", [1000, 3000, 5000], {"age": [18, 100], "bmi": [5, 100]}),
+    "survival::colon": (
+        "ifelse(etype == 1, time, NA), status, rx == 'Lev+5FU'",
+        [90, 730, 1825],
+        {"age": [18, 100], "sex": None, "node4": None},
+    ),
+    "survival::retinopathy": ("futime * 30, status, trt == 1", [90, 720, 1440], {"age": [0, 70], "risk": [0, 20]}),
+    "survival::mgus": ("futime, death, sex == 'male'", [365, 3650, 7300], {"age": [18, 100], "hgb": [3, 25]}),
+    "survival::stanford2": ("time, status, age > 44", [30, 180, 365], {"t5": [0, 4]}),
+    "survival::udca1": ("futime, status, trt == 1", [180, 730, 1095], {"bili": [0, 20]}),
+    "survival::rats": ("time, status, rx == 1", [40, 70, 100], {}),
+    "MASS::Aids2": ("death - diag, 1 * (status == 'D'), state == 'NSW'", [30, 365, 1095], {"age": [0, 100]}),
+    "MASS::Melanoma": (
+        "time, c(1, 0, 2)[status], ulcer == 1",
+        [365, 1095, 1825],
+        {"age": [0, 100], "thickness": [0, 30]},
+    ),
+    "timereg::TRACE": (
+        "time * 365, ifelse(status == 0, 0, 1 + (status != 9)), chf == 1",
+        [30, 730, 2190],
+        {"age": [18, 100], "sex": None, "diabetes": None, "wmi": [0, 3]},
+    ),
+    "timereg::bmt": ("time * 30, cause, platelet == 1", [30, 180, 720], {"age": [-3, 3], "tcell": None}),
+    "KMsurv::std": ("time, rinfct, race == 'B'", [30, 365, 730], {"age": [10, 60], "yschool": [0, 25]}),
+    "KMsurv::bfeed": ("duration * 7, delta, smoke == 1", [21, 105, 210], {"agemth": [10, 50], "poverty": None}),
+    "KMsurv::kidtran": ("time, delta, gender == 2", [90, 1095, 2555], {"age": [0, 90], "race": None}),
+    "KMsurv::pneumon": (
+        "chldage * 30, hospital, wmonth > 0",
+        [45, 150, 330],
+        {"mthage": [10, 40], "urban": None, "smoke": None},
+    ),
+    "KMsurv::channing": ("time * 30, death, gender == 1", [360, 1800, 2880], {"ageentry": [700, 1200]}),
 }
 
 
-def distances(name: str, columns: str, report: list[int], covariates: dict[str, list[int] | None]) -> str:
-    code = f"write.csv(na.omit(with(survival::{name}, data.frame({columns}, {', '.join(covariates)}))), row.names = F)"
-    text = subprocess.check_output(["Rscript", "-e", code], text=True)
-    rows = pd.read_csv(io.StringIO(text), header=0, names=["days", "outcome", "exposed", *covariates])
-    causes = {f"cause {j}": [j] for j in range(1, rows.outcome.max() + 1)}
-    plan = fedcr.Plan.model_validate(
-        {
-            "name": name,
-            "time": {"column": "days", "unit": "days", "resolution": 1, "report": report},
-            "outcome": {"column": "outcome", "censored": [0], "causes": causes},
-            "exposure": {"column": "exposed", "exposed": [1], "control": [0]},
-            "covariates": {
-                key: {"range": ends} if ends else {"levels": rows[key].unique().tolist()}
-                for key, ends in covariates.items()
-            },
-        }
+def load(name: str, by_site: bool) -> tuple[fedcr.Plan, pd.DataFrame]:
+    (package, table), (columns, report, covariates) = name.split("::"), COHORTS[name]
+    frame = f"data.frame({', '.join([columns, *covariates])})"
+    source = name if package in ("survival", "MASS") else f"get(data({table}, package = '{package}'))"
+    text = subprocess.check_output(["Rscript", "-e", f"write.csv(na.omit(with({source}, {frame})), row.names = F)"])
+    rows = pd.read_csv(io.BytesIO(text), header=0, names=["days", "outcome", "exposed", *covariates])
+    plan = {
+        "name": name,
+        "time": {"column": "days", "unit": "days", "resolution": 1, "report": report},
+        "outcome": {
+            "column": "outcome",
+            "censored": [0],
+            "causes": {f"cause {j}": [j] for j in range(1, rows.outcome.max() + 1)},
+        },
+        "exposure": {"column": "exposed", "exposed": [1], "control": [0]},
+        "covariates": {
+            key: {"range": ends} if ends else {"levels": sorted(rows[key].unique().tolist())}
+            for key, ends in covariates.items()
+        },
+        "analysis": {"adjust_for_site": by_site},
+    }
+    return fedcr.Plan.model_validate(plan), rows
+
+
+def compare(plan: fedcr.Plan, table: pd.DataFrame, sites: int, log_format: int, seed: int = 0) -> pd.DataFrame:
+    """Every value beside the pooled one. A study that stops withholds them all."""
+    rows, shares = read_site(table, plan).rows, np.arange(sites, 0, -1)
+    site = np.random.default_rng(seed).choice(sites, len(rows), p=shares / shares.sum())
+    dealt = [rows[site == own] for own in range(sites)]
+    exact = pooled.analyse(plan, dealt).estimates_frame()
+    private = exact.assign(basis="withheld", estimate=np.nan, se=np.nan, lower=np.nan, upper=np.nan)
+    with suppress(fedcr.StudyStopped):
+        private = local.compute(plan, dealt, edition=EDITIONS[log_format]).estimates_frame()
+    both = private.merge(exact, on=KEYS, suffixes=("", "_pooled")).query("basis_pooled != 'withheld'")
+    measurable = (both.se_pooled > 0) & (both.arm != "ratio")
+    return both.assign(
+        cohort=plan.name,
+        patients=len(rows),
+        gap=((both.estimate - both.estimate_pooled).abs() / both.se_pooled).where(measurable),
+        missed=(both.estimate_pooled < both.lower) | (both.estimate_pooled > both.upper),
+        too_small=both.se < 0.75 * both.se_pooled,
+        width=((both.upper - both.lower) / (both.upper_pooled - both.lower_pooled)).where(measurable),
     )
-    site = np.random.default_rng(0).choice(len(SHARES), len(rows), p=SHARES / SHARES.sum())
-    sites = [table for _, table in rows.groupby(site)]
-    private, pooled = (
-        run(plan, sites).estimates_frame().query("arm != 'ratio'") for run in (fedcr.run_study, fedcr.run_pooled)
-    )
-    gaps = (
-        ((private.estimate - pooled.estimate).abs() / pooled.se).groupby(private.basis).agg(["median", "max"]).dropna()
-    )
-    return f"{len(rows)} patients; " + "; ".join(f"{basis} {a:.3f} / {b:.2f}" for basis, (a, b) in gaps.iterrows())
+
+
+def summary(own: pd.DataFrame) -> pd.Series:
+    updated, between = own[own.basis == "updated"], own[own.basis == "interpolated"]
+    figures = {
+        "given": len(updated) + len(between),
+        "withheld": (own.basis == "withheld").mean(),
+        "interpolated": (own.basis == "interpolated").mean(),
+        "missed": own.missed.sum(),
+        "too small": own.too_small.sum(),
+        "updated gap": updated.gap.median(),
+        "largest": updated.gap.max(),
+        "interpolated gap": between.gap.median(),
+        "its largest": between.gap.max(),
+        "width": own.width.median(),
+        "interpolated width": between.width.median(),
+    }
+    return pd.Series(figures)
 
 
 if __name__ == "__main__":
-    print("Distance from the pooled estimate in its standard errors: median / largest")
-    for cohort, settings in COHORTS.items():
-        print(f"{cohort}: {distances(cohort, *settings)}", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cohorts", nargs="*", default=list(COHORTS))
+    parser.add_argument("--format", type=int, default=max(EDITIONS))
+    parser.add_argument("--by-site", action="store_true")
+    given = parser.parse_args()
+    loaded = [load(name, given.by_site) for name in given.cohorts]
+    every = pd.concat([compare(*cohort, sites, given.format) for cohort in loaded for sites in (4, 8)])
+    table = every.groupby(["cohort", "patients"], sort=False).apply(summary)
+    print("Gaps are in pooled standard errors, and widths are medians over the pooled interval's.")
+    print(table.round(3).to_string(), "\n\nAll:", summary(every).round(3).to_dict())

@@ -55,7 +55,7 @@ def demo_shaped(folder: Path, patients: int, sites: int = 10) -> list[Path]:
     rng, files = np.random.default_rng(0), [folder / f"site-{i:03}.csv" for i in range(sites)]
     for path, size in zip(files, np.diff(shares.cumsum() * patients // shares.sum(), prepend=0), strict=True):
         synthetic.patients(rng, size).to_csv(path, index=False)
-    (folder / "plan.toml").write_text(synthetic.PLAN)
+    (folder / "plan.toml").write_text(synthetic.PLAN.replace("adjust_for_site = true", ""))  # as the peer does it
     return files
 
 

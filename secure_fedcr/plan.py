@@ -130,6 +130,7 @@ class Covariate(Table):
     range: tuple[Number, Number] | None = None
     levels: tuple[Code, ...] = ()
     merge: tuple[Codes, ...] = added(())  # each list of levels is analysed as one
+    ordered: bool = added(False, strict=True)  # a rare level then joins its neighbour
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -137,6 +138,8 @@ class Covariate(Table):
             raise ValueError("give either `range = [lowest, highest]` or `levels = [...]`")
         if self.range and not -1e15 <= self.range[0] < self.range[1] <= 1e15:
             raise ValueError("`range` must be [lowest, highest], the lowest first, both within ±1e15")
+        if self.ordered and self.range:
+            raise ValueError("`ordered` goes with `levels`; a `range` is in order already")
         if len(self.levels) == 1:
             raise ValueError("`levels` needs at least two levels")
         _refuse_repeats("level", self.levels)
@@ -181,6 +184,15 @@ class Privacy(Table):
 class Analysis(Table):
     method: Method = "aggregate"
     max_weight: Number = Field(default=20, ge=1, le=1000)
+    adjust_for_site: bool = added(False, strict=True)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.adjust_for_site and self.method != "aggregate":
+            raise ValueError(
+                f'the method "{self.method}" cannot do `adjust_for_site`; use "aggregate", or remove that key'
+            )
+        return self
 
 
 class Data(Table):
@@ -213,6 +225,11 @@ class Plan(Table):
     def columns(self) -> tuple[str, ...]:
         times = [name for name in (self.time.column, self.time.start, self.time.end) if name]
         return (*times, self.outcome.column, self.exposure.column, *self.covariates)
+
+    @property
+    def weighted(self) -> bool:
+        """Whether there is a weighted analysis beside the unweighted one."""
+        return bool(self.covariates) or self.analysis.adjust_for_site
 
     @property
     def causes(self) -> tuple[str, ...]:

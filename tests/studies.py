@@ -35,7 +35,9 @@ control = [0]
 """
 
 
-def make_plan(report=(100, 200), causes=2, covariates=None, method="aggregate", name="small study", **privacy):
+def make_plan(
+    report=(100, 200), causes=2, covariates=None, method="aggregate", name="small study", by_site=False, **privacy
+):
     return Plan.model_validate(
         {
             "name": name,
@@ -47,7 +49,7 @@ def make_plan(report=(100, 200), causes=2, covariates=None, method="aggregate", 
             },
             "exposure": {"column": "arm", "exposed": [1], "control": [0]},
             "covariates": covariates or {},
-            "analysis": {"method": method},
+            "analysis": {"method": method, "adjust_for_site": by_site},
             "privacy": privacy,
         }
     )

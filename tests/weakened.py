@@ -100,6 +100,16 @@ def masks_not_bound_to_the_head(monkeypatch):
     monkeypatch.setattr(masks.Masker, "purpose", lambda self, other: honest(self, other).rpartition("/")[0])
 
 
+def profiled_sums_as_they_are(monkeypatch):
+    """The common intercept's entries are of order 1, so they must be opened finely to be of any use."""
+    monkeypatch.setattr(precision, "without_site_means", lambda _, profiled: profiled)
+    monkeypatch.setitem(precision.FINENESS, Content.MODEL, 1e-4)
+
+
+def no_cover_for_sites(monkeypatch):
+    monkeypatch.setattr(propensity, "_site_spread", lambda *_: 0.0)
+
+
 def no_margin(monkeypatch):
     monkeypatch.setitem(EDITIONS, 2, EDITIONS[2]._replace(margin=0))
 

@@ -41,9 +41,11 @@ def _read(
 
 
 def _say_result(result: "Result") -> None:
-    from secure_fedcr.report.words import finding
+    from secure_fedcr.report.words import cautions, finding
 
     say(finding(result))
+    for caution in cautions(result):
+        say(f"Note: {caution}")
     for note in result.notes:
         if note.topic in ("covariate", "withheld", "method"):
             say(f"Note: {note.text}")
@@ -68,7 +70,7 @@ def demo(
     output.require_new(out)
     plan, tables = synthetic.demo()
     with progress() as show:
-        sites = api.read_sites(plan, tables)
+        sites = api.read_sites(plan, tables, warn=warn)
         finished, exact = api.play(plan, sites, show), analyse(plan, list(sites.values()))
         show("report")
         template = {f"sites/{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
@@ -201,11 +203,14 @@ def draft(
 def simulate(
     out: Out = Path("simulation"),
     repeats: Annotated[int, typer.Option(min=2, max=100_000, help="For each scenario and hazard ratio.")] = 500,
-    patients: Annotated[int, typer.Option(min=200, max=10_000_000, help="Over all twelve sites.")] = 2000,
+    patients: Annotated[int, typer.Option(min=200, max=10_000_000, help="Over all sites.")] = 2000,
     seed: Annotated[int, typer.Option(min=0)] = 0,
     jobs: Annotated[int | None, typer.Option(min=1, help="Processes.  [default: every core]")] = None,
+    scenario: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A, B, C, sites-differ or visits.  [default: all]")
+    ] = None,
 ) -> None:
-    """Reproduce the paper's simulation study, for every method.
+    """Reproduce the paper's simulation study, and two scenarios more.
 
     Example: secure-fedcr simulate --repeats 20 --out quick-look
     """
@@ -213,8 +218,10 @@ def simulate(
     from secure_fedcr.simulation import study, summary
 
     output.require_new(out)
+    if not set(scenario or ()) <= set(study.NAMES):
+        raise UsageError(f"The scenarios are {', '.join(study.NAMES)}. Give --scenario once for each that you want.")
     with progress() as show:
-        records = study.simulate(repeats, patients, seed, jobs, show)
+        records = study.simulate(repeats, patients, seed, jobs, show, list(dict.fromkeys(scenario or study.NAMES)))
     contents = summary.files(records)
     output.write_folder(out, contents)
     say(contents["summary.txt"].decode() + f"\nTables and figures are in {out}.")

@@ -92,6 +92,8 @@ def say_verdict(report: "AuditReport", *, every_rule: bool = False) -> None:
         return
     for line in report.opened:
         say(f"  {line}")
+    for line in report.corrections:
+        say(f"  Corrected since: {line}")
     if report.changes:
         say(f"  After the gate, and before any sum, {'; '.join(report.changes)}.")
     for finding in report.findings:

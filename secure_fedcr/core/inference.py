@@ -19,13 +19,19 @@ class Series(NamedTuple):
     added: Floats  # the variance that rounding and interpolation add
     cross: Floats  # (ticks, columns): Σ score · influence, for the propensity model's share of the variance
     interpolated: Bools
+    below: Floats  # how much lower the pooled value could be, for all that the opened sums show
+    above: Floats
 
     def at(self, ticks: Ints) -> "Series":
         index = np.searchsorted(self.ticks, ticks)
         return Series._make(field[index] for field in self)
 
     def taken_from(self, total: Floats | float) -> "Series":
-        return self._replace(value=total - self.value, cross=-self.cross)
+        return self._replace(value=total - self.value, cross=-self.cross, below=self.above, above=self.below)
+
+    @property
+    def leeway(self) -> Floats:
+        return np.maximum(self.below, self.above)
 
 
 class Inference(NamedTuple):
@@ -42,14 +48,18 @@ class Projection(NamedTuple):
 
     matrix: Floats
     floor: float = 0.0
+    consistent: bool = True  # no error of a sum exceeds the sum of its parts'. Format 1 did not see to that.
 
     def errors(self, *terms: tuple[Series, Floats]) -> tuple[Floats, Floats]:
-        """Both standard errors of Σ slope · series, over series from different arms."""
+        """Both standard errors of Σ slope · series, over series from different arms, without their leeway."""
         known = np.add.reduce([slope**2 * series.variance for series, slope in terms])
         added = np.add.reduce([slope**2 * series.added for series, slope in terms])
         cross = np.add.reduce([slope[:, None] * series.cross for series, slope in terms])
         fitted = np.maximum(known - ((cross @ self.matrix) * cross).sum(1), self.floor * known)
-        return np.sqrt(fitted + added), np.sqrt(known)
+        se = np.sqrt(fitted + added)
+        if self.consistent and len(terms) > 1:
+            se = np.minimum(se, np.add.reduce([self.errors(term)[0] for term in terms]))
+        return se, np.sqrt(known)
 
 
 KNOWN_WEIGHTS = Projection(np.zeros((0, 0)))
@@ -60,30 +70,61 @@ def _p_values(estimate: Floats, se: Floats) -> Floats:
     return np.array(list(map(math.erfc, scores.tolist())))
 
 
-def one_arm(series: Series, most: Floats, projection: Projection) -> Inference:
-    """The interval is symmetric on the logit scale, so it stays between 0 and `most`.
+def _with_leeway(se: Floats, leeway: Floats) -> Floats:
+    """A leeway counts as one more error, of such a size that a 95% interval spans it."""
+    return np.where(leeway > 0, np.hypot(se, leeway / Z), se)
+
+
+def one_arm(series: Series, most: Floats, projection: Projection, ceiling: Floats | float = np.inf) -> Inference:
+    """The interval is symmetric on the logit scale, so it stays between 0 and `most`. Each side then gains its leeway.
 
     With less than about one event, that scale would stretch it over everything. A score-type bound then takes over.
+    `ceiling` is the sum of the errors of the value's parts, if it has any.
     """
     se, known = projection.errors((series, np.ones(len(most))))
+    se = np.minimum(se, ceiling)
     share, margin = np.clip(series.value / most, 0, 1), Z * se / most
     logit_margin = divide(margin, share * (1 - share))
     factor, furthest = np.exp(np.minimum(logit_margin, 50)), margin * (1 + logit_margin)
     lower, upper = (share * odds / (share * odds + (1 - share)) for odds in (1 / factor, factor))
     lower, upper = np.maximum(lower, share - furthest), np.minimum(upper, share + furthest)
+    lower = np.where(
+        series.below > 0, np.maximum(share - _with_leeway(share - lower, Z * series.below / most), 0), lower
+    )
+    upper = np.where(
+        series.above > 0, np.minimum(share + _with_leeway(upper - share, Z * series.above / most), 1), upper
+    )
+    se = np.minimum(_with_leeway(se, series.leeway), ceiling)
     return Inference(most * share, se, known, most * lower, most * upper, np.full(len(se), np.nan))
 
 
-def difference(exposed: Series, control: Series, most: Floats, projection: Projection) -> Inference:
+def difference(
+    exposed: Series, control: Series, most: Floats, projection: Projection, ceiling: Floats | float = np.inf
+) -> Inference:
+    """Each side has its own leeway. The test uses the side toward 0, so that it agrees with the interval."""
     se, known = projection.errors((exposed, np.ones(len(most))), (control, -np.ones(len(most))))
+    down = np.minimum(_with_leeway(se, exposed.below + control.above), ceiling)
+    up = np.minimum(_with_leeway(se, exposed.above + control.below), ceiling)
     value = exposed.value - control.value
-    lower, upper = np.maximum(value - Z * se, -most), np.minimum(value + Z * se, most)
-    return Inference(value, se, known, lower, upper, _p_values(value, se))
+    lower, upper = np.maximum(value - Z * down, -most), np.minimum(value + Z * up, most)
+    return Inference(value, np.maximum(down, up), known, lower, upper, _p_values(value, np.where(value > 0, down, up)))
+
+
+def _log_leeway(series: Series, value: Floats) -> tuple[Floats, Floats]:
+    """Below and above. A ratio exists only if there is an event, and variance over value is about one event's worth."""
+    least = np.maximum(value - series.below, np.minimum(series.variance / value / 2, value))
+    return np.log(value / np.maximum(least, 1e-12)) * (series.below > 0), np.log1p(series.above / value)
 
 
 def ratio(exposed: Series, control: Series, projection: Projection) -> Inference:
     """The interval and test are on the log scale. All is NaN where either arm's value is 0."""
     top, bottom = (np.where(series.value > 1e-12, series.value, np.nan) for series in (exposed, control))
     se, known = projection.errors((exposed, 1 / top), (control, -1 / bottom))
-    value, factor = top / bottom, np.exp(np.minimum(Z * se, 50))
-    return Inference(value, value * se, value * known, value / factor, value * factor, _p_values(np.log(value), se))
+    (top_below, top_above), (bottom_below, bottom_above) = _log_leeway(exposed, top), _log_leeway(control, bottom)
+    below, above = top_below + bottom_above, top_above + bottom_below
+    value, down, up = top / bottom, _with_leeway(se, below), _with_leeway(se, above)
+    lower, upper = value / np.exp(np.minimum(Z * down, 50)), value * np.exp(np.minimum(Z * up, 50))
+    own_se = value * _with_leeway(se, np.sinh(np.maximum(below, above)))  # the leeway on the ratio's own scale
+    return Inference(
+        value, own_se, value * known, lower, upper, _p_values(np.log(value), np.where(value > 1, down, up))
+    )

@@ -7,6 +7,8 @@ import numpy as np
 
 from secure_fedcr.core.arrays import Bools, Floats
 
+SITE_PENALTY = 0.25  # a site's intercept u costs this times u² / 2 of the log-likelihood, so a tiny site has a fit too
+
 
 class Model(NamedTuple):
     """log-odds = coefficients · (1, (raw − centre) / scale)."""
@@ -40,12 +42,30 @@ def stabilised_weights(log_odds: Floats, exposed: Bools | bool, share: float, ca
     return np.minimum(np.where(exposed, share, 1 - share) / own_chance, cap)
 
 
-def fit(design: Floats, exposed: Bools) -> tuple[Floats, bool]:
-    """The maximum-likelihood coefficients from all the rows, and whether a finite maximum was reached."""
+def site_intercept(log_odds: Floats, exposed: Bools) -> float:
+    """What a site adds to its patients' log-odds, by penalised maximum likelihood."""
+    intercept, low, high = 0.0, -np.inf, np.inf
+    for _ in range(100):
+        chance = probability(log_odds + intercept)
+        score = float(exposed.sum() - chance.sum()) - SITE_PENALTY * intercept
+        step = float(np.clip(score / (chance @ (1 - chance) + SITE_PENALTY), -2, 2))
+        if abs(step) < 1e-11:
+            break
+        low, high = (intercept, high) if score > 0 else (low, intercept)
+        intercept = intercept + step if low < intercept + step < high else (low + high) / 2
+    return intercept
+
+
+def fit(design: Floats, exposed: Bools, penalty: Floats | float = 0.0) -> tuple[Floats, bool]:
+    """The maximum-likelihood coefficients from all the rows, and whether a finite maximum was reached.
+
+    Each coefficient b costs its `penalty` times b² / 2.
+    """
     coefficients = np.zeros(len(design))
     for _ in range(30):
         gradient, hessian = newton_sums(design, exposed, coefficients)
-        step = np.linalg.lstsq(hessian, gradient)[0]
+        hessian = hessian + penalty * np.eye(len(design))
+        step = np.linalg.lstsq(hessian, gradient - penalty * coefficients)[0]
         coefficients += step
         if np.abs(step).max() < 1e-8:  # under separation the steps never shrink, until the Hessian loses rank
             return coefficients, bool(np.linalg.matrix_rank(hessian, rtol=1e-12) == len(design))

@@ -8,7 +8,7 @@ from secure_fedcr.method.estimates import ANY
 from secure_fedcr.method.gating.gate import first_gate
 from secure_fedcr.method.gating.layout import lay_out, layout_notes
 from secure_fedcr.method.requests import Steps
-from secure_fedcr.method.weights.propensity import fit_propensity
+from secure_fedcr.method.weights.propensity import fit_propensity, fit_sites_alone
 from secure_fedcr.method.weights.terms import choose_terms, refuse_separation
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS, Analyses, Result
@@ -18,7 +18,11 @@ def aggregate(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Ste
     gate = yield from first_gate(plan, edition).ask()
     layouts = lay_out(plan, gate, edition)
     terms, notes = choose_terms(plan, gate)
-    weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None
+    weighting = None
+    if terms:
+        weighting = yield from fit_propensity(plan, sites, gate, terms, wanted)
+    elif plan.analysis.adjust_for_site:
+        weighting = yield from fit_sites_alone(plan, sites, wanted)
     pilots = yield from open_cells(plan, sites, [layout for layout in layouts if layout.causes], weighting)
     refuse_separation(plan, gate, min(pilot.total for pilot in pilots))
     request = update_request(plan, sites, pilots, weighting)
@@ -32,4 +36,4 @@ def aggregate(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Ste
         return f"too few events in the {ARMS[arm]} arm" if target != ANY and target not in layouts[arm].causes else ""
 
     notes += [note for layout in layouts for note in layout_notes(plan, layout)]
-    return finish(plan, sites, pilots, weighting, Opened(sums, request.parts), notes, reason)
+    return finish(plan, sites, edition.corrected, pilots, weighting, Opened(sums, request.parts), notes, reason)

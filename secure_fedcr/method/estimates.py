@@ -15,6 +15,9 @@ from secure_fedcr.result import ARMS, BOTH, AnalysisName, Arm, Balance, Basis, C
 
 ANY = -1  # as a target, beside the causes 0, 1, …: the first event of any cause
 CURVE_POINTS = 180
+DEGENERATE = (
+    "degenerate: the {} arm has no such event by then, or nobody without it, so the interval understates the doubt"
+)
 _SOURCES: dict[Arm, list[int]] = {"exposed": [1], "control": [0], "difference": [1, 0], "ratio": [1, 0]}
 
 # One arm's series, by (time lost rather than incidence, target). What is withheld is absent, or ends early.
@@ -38,13 +41,20 @@ def _by_arm(
         most = reached * 1.0 if lost else np.ones(len(reached))
         return most, [s.taken_from(most) if target == ANY else s for s in (own[arm].at(reached) for arm in which)]
 
+    # The error of any event is at most the sum of the causes' errors.
+    causes = {key for series in arms.values() for _, key in series if key != ANY} if target == ANY else ()
+    parts = [{arm: found.se for arm, found, _ in _by_arm(arms, lost, cause, ticks, projection)} for cause in causes]
+
+    def ceiling(arm: Arm) -> Floats | float:
+        return np.add.reduce([part[arm] for part in parts]) if parts and projection.consistent else np.inf
+
     for arm in own:
         most, (series,) = cut(arm)
-        yield ARMS[arm], inference.one_arm(series, most, projection), series.interpolated
+        yield ARMS[arm], inference.one_arm(series, most, projection, ceiling(ARMS[arm])), series.interpolated
     if len(own) == 2:
         most, (exposed, control) = cut(1, 0)
         between = exposed.interpolated | control.interpolated
-        yield "difference", inference.difference(exposed, control, most, projection), between
+        yield "difference", inference.difference(exposed, control, most, projection, ceiling("difference")), between
         yield "ratio", inference.ratio(exposed, control, projection), between
 
 
@@ -71,6 +81,8 @@ def table(
                 row |= {field: values.item(i) * unit for field, values in zip(numbers._fields, numbers, strict=True)}
                 row["p_value"] = None if math.isnan(numbers.p_value[i]) else numbers.p_value[i]
                 row["basis"] = "interpolated" if between[i] else exact
+                if flat := [ARMS[source] for source in sources if found[ARMS[source]][0].se[i] == 0]:
+                    row["reason"] = DEGENERATE.format(" and the ".join(flat))
             else:
                 reasons = [why for source in sources if (why := reason(source, target, plan.time.marks[i]))]
                 row |= {"basis": "withheld", "reason": "; ".join(reasons) or "a ratio needs both values above 0"}

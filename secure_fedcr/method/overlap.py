@@ -118,7 +118,8 @@ def planned(plan: Plan, gate: Gate, edition: Edition) -> Study:
         opened.append(layout.last_cell(plan))
         failed += [groups.during(layout.arm, [outcome], -1, layout.horizon) for outcome in layout.hidden]
     failed += [group for group, bit in gate.items() if group.space.covariates and not bit]
-    return Study(plan, gate, [*opened, *level_groups(plan, choose_terms(plan, gate)[0])], failed)
+    terms = choose_terms(plan, gate)[0]
+    return Study(plan, gate, [*opened, *(group for term in terms for group in level_groups(plan, [term]))], failed)
 
 
 def foreseen(plan: Plan, edition: Edition, earlier: Study | None = None) -> Study:

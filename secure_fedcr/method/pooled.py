@@ -1,6 +1,6 @@
 """The same estimands from all the rows together, with no protocol, gate or rounding. It is there to compare with."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection, Series
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method import estimates
 from secure_fedcr.method.estimates import ANY, ArmSeries
+from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.method.weights.terms import Term, collinearity, owners, raw_columns, separation
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS, BOTH, Analyses, AnalysisName, AtRisk, Balance, Note, Result
 from secure_fedcr.rows import Rows, concatenate
+
+EXHAUSTED = 1e-10
 
 
 def arm_series(plan: Plan, rows: Rows, weights: Floats, scores: Floats) -> ArmSeries:
@@ -30,7 +33,12 @@ def arm_series(plan: Plan, rows: Rows, weights: Floats, scores: Floats) -> ArmSe
             cross = np.reshape([own.sums(each, at) for each in by_score], (len(scores), len(at.ticks))).T / size
             none = np.zeros(len(at.ticks))
             variance = own.squares(squares, at) / size**2
-            found[lost, target] = Series(at.ticks, evaluate(own.curve, at), variance, none, cross, none > 0)
+            value, ends = evaluate(own.curve, at), np.where(at.lost, np.nan, 1)
+            # With no events, or nobody left without one, nothing varies. What arithmetic leaves of 0 is no error.
+            exhausted = np.abs(value - ends) < EXHAUSTED
+            varies = ~exhausted & (value > 0) & (variance > (EXHAUSTED * value) ** 2)
+            value, variance, cross = np.where(exhausted, 1, value), variance * varies, cross * varies[:, None]
+            found[lost, target] = Series(at.ticks, value, variance, none, cross, none > 0, none, none)
     return found
 
 
@@ -45,8 +53,13 @@ def present_terms(plan: Plan, rows: Rows) -> list[Term]:
     return terms
 
 
-def propensity(plan: Plan, rows: Rows, terms: Sequence[Term]) -> tuple[Floats, Floats, Projection]:
-    """Each patient's weight and score, and what fitting them takes off a variance."""
+def propensity(
+    plan: Plan, rows: Rows, terms: Sequence[Term], sizes: Sequence[int] = ()
+) -> tuple[Floats, Floats, Projection]:
+    """Each patient's weight and score, and what fitting them takes off a variance.
+
+    With `sizes`, the rows are those of sites of these sizes in turn, and each site has a penalised intercept.
+    """
     raw, owner = raw_columns(terms, rows), owners(terms)
     design = logistic.Model(raw.mean(1), raw.std(1), np.zeros(0)).design(raw)
     moments = design @ design.T / len(rows)
@@ -55,12 +68,14 @@ def propensity(plan: Plan, rows: Rows, terms: Sequence[Term]) -> tuple[Floats, F
         if 1 - explained @ moments[:j, j] < 1e-10:
             others = {repr(owner[i].name): None for i in np.flatnonzero(np.abs(explained[1:]) > 1e-6)}
             raise collinearity(term.name, " with ".join(others))
-    coefficients, finite = logistic.fit(design, rows.exposed)
+    penalty = np.repeat([0, logistic.SITE_PENALTY], [len(design), len(sizes)])
+    design = np.vstack([design, np.repeat(np.eye(len(sizes)), sizes, axis=1)]) if sizes else design
+    coefficients, finite = logistic.fit(design, rows.exposed, penalty)
     if not finite:
-        raise separation(owner[np.abs(coefficients[1:]).argmax()].name)
+        raise separation(owner[np.abs(coefficients[1 : len(owner) + 1]).argmax()].name)
     log_odds = coefficients @ design
     scores = design * (rows.exposed - logistic.probability(log_odds))
-    inverse = np.linalg.inv(logistic.newton_sums(design, rows.exposed, coefficients)[1])
+    inverse = np.linalg.inv(logistic.newton_sums(design, rows.exposed, coefficients)[1] + np.diag(penalty))
     weights = logistic.stabilised_weights(log_odds, rows.exposed, float(rows.exposed.mean()), plan.analysis.max_weight)
     return weights, scores, Projection(2 * inverse - inverse @ scores @ scores.T @ inverse)
 
@@ -72,18 +87,32 @@ def _balance(rows: Rows, term: Term, weights: Floats) -> list[Balance]:
     return estimates.balance(term.name, term.labels() if term.levels else [], means, variances)
 
 
+def _notes(plan: Plan, sites: Sequence[Rows], terms: Sequence[Term]) -> Iterator[Note]:
+    for c, name in enumerate(plan.covariates):
+        if name not in {term.name for term in terms}:
+            yield Note(topic="covariate", text=f"All patients have the same {name}.")
+        elif all(np.ptp(own.covariates[c]) == 0 for own in sites if len(own)):
+            text = (
+                f"{name} is the same within each site. If it stands for the site, use adjust_for_site = true instead."
+            )
+            yield Note(topic="covariate", text=text)
+
+
 def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Result:
-    rows = concatenate(sites)
+    sites = [counted(plan, own) for own in sites]
+    rows, sizes = concatenate(sites), [len(own) for own in sites if len(own) and plan.analysis.adjust_for_site]
     members = {arm: own for arm in (0, 1) if (own := rows.exposed == arm).any()}
-    if len(members) < (2 if plan.covariates else 1):
+    if len(members) < (2 if plan.weighted else 1):
+        if plan.analysis.adjust_for_site:
+            raise StudyStopped("No site has both arms, so adjust_for_site leaves nobody to compare. Check [exposure].")
         empty = ARMS[int(1 not in members)]
         raise StudyStopped(f"No patient is in the {empty} arm. Check the files, and the codes under [exposure].")
     fits: dict[AnalysisName, tuple[Floats, Floats, Projection]] = {
         "unweighted": (np.ones(len(rows)), np.zeros((0, len(rows))), KNOWN_WEIGHTS)
     }
     terms = present_terms(plan, rows)
-    if plan.covariates:
-        fits["weighted"] = propensity(plan, rows, terms) if terms else fits["unweighted"]
+    if plan.weighted:
+        fits["weighted"] = propensity(plan, rows, terms, sizes) if terms or sizes else fits["unweighted"]
     table, curves = [], []
     for analysis in (name for name in fits if name in wanted):
         weights, scores, projection = fits[analysis]
@@ -95,7 +124,6 @@ def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Resul
 
         table += estimates.table(plan, analysis, arms, projection, "pooled", reason)
         curves += estimates.curves(plan, analysis, arms, projection)
-    constant = [name for name in plan.covariates if name not in {term.name for term in terms}]
     times = [(0.0, -1), *zip(plan.time.report, plan.time.marks, strict=True)]
     return Result(
         plan=plan,
@@ -109,5 +137,5 @@ def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Resul
             for time, tick in times
         ),
         balance=tuple(row for term in terms for row in _balance(rows, term, fits["weighted"][0])),
-        notes=tuple(Note(topic="covariate", text=f"All patients have the same {name}.") for name in constant),
+        notes=tuple(_notes(plan, sites, terms)),
     )

@@ -47,6 +47,12 @@ RARE_PAIR_IN_GRADIENT = 8  # every sum of every round is another look at the pai
 RARE_PAIR_IN_HESSIAN = 20
 RARE_PAIR_IN_WHOLE_ARM = 5  # sums over a whole arm are otherwise so predictable that the pair would show
 
+# With `adjust_for_site`, the site is a covariate whose levels' weights are not public, but can be guessed:
+# test_one_sites_count_in_a_cell_is_not_read_from_its_weight.
+SITE_SPREAD_STEP = 0.02  # of the mean square of the sites' intercepts, over patients
+SITE_SHARE_OF_PATIENT = 0.5  # of an event's square: the most that a site's one patient in an arm adds to its share
+LARGEST_INTERCEPT = 2.0  # a site's counts as no more than this, so that no tiny site stands out in that mean
+
 LEAST_INFORMATION = 0.25  # Σp(1 − p) over `min_count`, below which the fit's next sums would rest on a few patients
 AT_RISK_STEP = 5  # numbers at risk come from a smooth curve, and should not be read as counts
 AS_PUBLISHED = 1e-7  # of the usual steps: how `relay-as-published` passes its numbers, which is as good as exact
@@ -127,6 +133,26 @@ def hessian(information: float, patients: int, columns: Floats, rare_effect: flo
     return _rounding(Content.MODEL, standard_error, sensitivity[opened])
 
 
+def site_spread(patients: int) -> Rounding:
+    """For Σu², over patients, of their site's intercept u. It only sizes the cover for weighted sums."""
+    scale = np.array([patients * SITE_SPREAD_STEP / FINENESS[Content.MODEL]])
+    return _rounding(Content.MODEL, scale, LARGEST_INTERCEPT**2)
+
+
+def own_site_spread(intercept: float, patients: int) -> Floats:
+    return np.array([patients * min(intercept**2, LARGEST_INTERCEPT**2)])
+
+
+def without_site_means(common: Floats, profiled: Floats) -> Floats:
+    """What a site sends of a gradient or Hessian that has its own intercept solved for.
+
+    The common intercept's entry or row is taken from the model without the site's. As profiled, the gradient's is a
+    quarter of the sum of the sites' intercepts, and the Hessian's a quarter of the sum of their means, whatever
+    their sizes: test_a_tiny_sites_intercept_is_not_read, test_a_tiny_sites_covariates_are_not_read.
+    """
+    return np.concatenate([common[:1], profiled[1:]])
+
+
 def fit_rests_on_few(information: float, min_count: int) -> bool:
     return information < LEAST_INFORMATION * min_count
 
@@ -192,6 +218,11 @@ def cross(
     largest = np.sqrt(np.outer(expected, np.diag(hessian)))  # by Cauchy-Schwarz
     one_patient = np.outer(event, columns * residual * max(1, sensitivity.weight))
     return _rounding(Content.CROSS, largest.ravel(), one_patient.ravel())
+
+
+def site_share(expected: Floats, event: Floats, sensitivity: WeightSensitivity) -> Rounding:
+    """For the sites' share of a covariance, whose scale is `expected`. A tiny site adds about its patients' squares."""
+    return _rounding(Content.CROSS, expected, event**2 * max(SITE_SHARE_OF_PATIENT, sensitivity.square))
 
 
 def balance(patients: int, columns: Floats, sensitivity: WeightSensitivity) -> Rounding:

@@ -29,7 +29,7 @@ def describe(view: Channel) -> str:
         "Compares": f"{arms.column}: {', '.join(arms.exposed)} against {', '.join(arms.control)}",
         "Events": ", ".join(plan.causes),
         "Reported at": f"{', '.join(f'{t:g}' for t in time.report)} {time.unit}",
-        "Adjusted for": "; ".join(covariates) or "nothing",
+        "Adjusted for": "; ".join(covariates + ["site"] * plan.analysis.adjust_for_site) or "nothing",
         "Columns read": ", ".join(plan.columns),
         "Missing values": "stop the site" if plan.data.missing == "stop" else "such rows are left out",
         "Method": _METHODS[plan.analysis.method],

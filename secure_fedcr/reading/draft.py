@@ -50,9 +50,13 @@ control = []
 
 [covariates]
 # Remove the # from those to adjust for. Take each range from clinical knowledge, never from the data.
+# Add `ordered = true` to levels that have an order, such as stages, so that a rare one joins its neighbour.
 {covariates}
 [data]
 missing = "stop"  # or "drop", to leave out rows with a missing value
+
+[analysis]
+adjust_for_site = true  # compare the arms within each site; a site that lacks an arm is then not counted
 
 [privacy]
 min_count = {min_count}  # no sum over fewer patients is opened

@@ -72,7 +72,7 @@ def read_site(
     time, outcome, exposed, *covariates = (values[title][kept] for title in (layout.times[0], *layout.names.values()))
     rows = Rows(_ticks(time, plan), outcome.astype(np.uint8), exposed.astype(np.bool_), tuple(covariates))
     warnings = [*_doubt_unit(time, plan), *_doubt_resolution(time, rows, plan)]
-    warnings += [*_doubt_flags(rows, plan), *_doubt_dropped(missing)]
+    warnings += [*_doubt_flags(rows, plan), *_doubt_arms(rows, plan), *_doubt_dropped(missing)]
     if isinstance(source, pd.DataFrame):
         warnings += _doubt_lost_codes(columns, layout)
     return SiteData(
@@ -212,6 +212,14 @@ def _doubt_flags(rows: Rows, plan: Plan) -> Iterator[str]:
                     "should declare them as its `levels`, or as the ends of its `range`; otherwise the privacy gate "
                     "cannot protect the rarer one."
                 )
+
+
+def _doubt_arms(rows: Rows, plan: Plan) -> Iterator[str]:
+    if plan.analysis.adjust_for_site and len(rows) and np.ptp(rows.exposed.view(np.uint8)) == 0:
+        yield (
+            f"no patient here is {'a control' if rows.exposed[0] else 'exposed'}. The plan compares the arms within "
+            "each site (adjust_for_site), so this site's patients are not counted. Its messages look like any other's."
+        )
 
 
 def _doubt_dropped(missing: Mapping[str, Mask]) -> Iterator[str]:

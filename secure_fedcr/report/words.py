@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable
+from importlib.metadata import version
 from typing import NamedTuple
 
 from secure_fedcr.plan import DAYS_IN, Plan, Unit
-from secure_fedcr.result import AnalysisName, Estimate, Result
+from secure_fedcr.result import ARMS, AnalysisName, Estimate, Result
 
+IMBALANCE = 0.1  # the customary limit on a standardised difference
 PAPER = 'Risk et al., "Studying Competing Events with Federated Cumulative Incidence Curves"'
 _PROTOCOLS = {
     "aggregate": "Sites shared no rows. They exchanged signed, encrypted and masked sums, and the estimates "
@@ -34,6 +36,27 @@ def readable(plan: Plan) -> Scale:
 
 def main_analysis(result: Result) -> AnalysisName:
     return "weighted" if any(row.analysis == "weighted" for row in result.estimates) else "unweighted"
+
+
+def is_adjusted(result: Result) -> bool:
+    return bool(result.balance) or result.plan.analysis.adjust_for_site
+
+
+def cautions(result: Result) -> list[str]:
+    """What the adjustment has not done."""
+    found = []
+    if result.sites > 1 and not result.plan.analysis.adjust_for_site:
+        found.append("Differences between the sites, in whom they expose and in risk, are not adjusted for.")
+    left = [
+        row for row in result.balance if row.analysis == "weighted" and abs(row.standardised_difference) > IMBALANCE
+    ]
+    if left:
+        names, worst = dict.fromkeys(row.covariate for row in left), max(abs(r.standardised_difference) for r in left)
+        found.append(
+            f"After weighting, the arms still differ in {', '.join(names)}, by up to {worst:.2f} standard deviations. "
+            "Some confounding may remain."
+        )
+    return found
 
 
 def interval(row: Estimate, factor: float = 1, beside: Iterable[Estimate] = ()) -> str:
@@ -79,32 +102,63 @@ def finding(result: Result) -> str:
     p = p_value(rows[key])
     return (
         f"{span}, exposed patients lost {exposed} {unit} to {cause}, against {control} among controls: a difference of "
-        f"{interval(rows[key], factor)} ({'weighted, ' if result.balance else 'unadjusted, '}95% intervals"
+        f"{interval(rows[key], factor)} ({'weighted, ' if is_adjusted(result) else 'unadjusted, '}95% intervals"
         f"{p and '; p ' + ('' if '<' in p else '= ') + p})."
     )
 
 
+def _estimated(result: Result) -> str:
+    """Only the causes, arms and times that the result gives."""
+    plan, last = result.plan, dict[str, dict[str, float]]()
+    for row in result.estimates:
+        if row.quantity == "cif" and row.arm in ARMS and row.basis != "withheld":
+            last.setdefault(row.cause, {})[row.arm] = row.time
+    by_reach = dict[str, list[str]]()
+    for cause, arms in last.items():
+        reach = " and ".join(f"in the {arm} arm up to {time:g} {plan.time.unit}" for arm, time in arms.items())
+        if len(arms) == 2 and arms["exposed"] == arms["control"]:
+            reach = f"in each arm up to {arms['exposed']:g} {plan.time.unit}"
+        by_reach.setdefault(reach, []).append(cause)
+    what = ", and of ".join(f"{' and '.join(causes)} {reach}" for reach, causes in by_reach.items()) or "no event"
+    text = (
+        f"Across {result.sites} sites, we estimated the cumulative incidence of {what}, by the Aalen-Johansen "
+        "estimator, and restricted mean time lost (RMTL) as the area under it."
+    )
+    if absent := [cause for cause in plan.causes if cause not in last]:
+        text += f" We treated {' and '.join(absent)} as a competing event, but give no estimate for it."
+    return text
+
+
+def _adjustment(result: Result) -> str:
+    analysis, names = result.plan.analysis, list(dict.fromkeys(row.covariate for row in result.balance))
+    text = "The analysis was not adjusted for covariates."
+    if is_adjusted(result):
+        text = (
+            f"We adjusted for {', '.join(names + ['site'] * analysis.adjust_for_site)} by stabilised inverse "
+            f"propensity weights from a logistic model, capped at {analysis.max_weight:g}."
+        )
+    if analysis.adjust_for_site:
+        return f"{text} Each site had a penalised intercept, and any site that lacked an arm was left out."
+    return text + " We did not adjust for differences between the sites." * (result.sites > 1)
+
+
 def methods(result: Result) -> str:
     """A paragraph for a paper's methods section."""
-    plan, adjusted = result.plan, ", ".join(dict.fromkeys(row.covariate for row in result.balance))
+    plan, interpolated = result.plan, any(row.basis == "interpolated" for row in result.estimates)
     sentences = [
-        f"We estimated the cumulative incidence of each event type ({', '.join(plan.causes)}) in each arm by the "
-        f"Aalen-Johansen estimator, and restricted mean time lost (RMTL) as the area under it up to "
-        f"{plan.time.report[-1]:g} {plan.time.unit}, across {result.sites} sites.",
+        _estimated(result),
         f"Follow-up was rounded up to multiples of {plan.time.resolution:g} {plan.time.unit}."
         + " Patients with a missing value were excluded." * (plan.data.missing == "drop"),
-        f"We adjusted for {adjusted} by stabilised inverse propensity weights from a logistic model, capped at "
-        f"{plan.analysis.max_weight:g}."
-        if adjusted
-        else "The analysis was not adjusted for covariates.",
+        _adjustment(result),
         "Standard errors come from the influence function"
-        + (", allowing for the fitted weights." if adjusted else "."),
+        + (", allowing for the fitted weights." if is_adjusted(result) else "."),
         "Intervals are 95%, on the logit scale for an arm and the log scale for a ratio.",
-        _PROTOCOLS[result.method],
+        _PROTOCOLS[result.method]
+        + " Values at times that few events surround were interpolated, and their intervals widened." * interpolated,
     ]
     if result.method in ("aggregate", "relay"):
         sentences.append(
             f"Every opened sum covered at least {plan.privacy.cap} patients, even with the patients of any "
             f"{plan.privacy.colluding_sites} of the sites removed. Anything smaller was withheld."
         )
-    return " ".join([*sentences, "The software was secure-fedcr."])
+    return " ".join([*sentences, f"The software was secure-fedcr {version('secure-fedcr')}."])

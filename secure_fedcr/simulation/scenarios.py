@@ -22,6 +22,9 @@ ON_CAUSES = np.array([[1.2, -0.9], [1.0, -0.7]])
 CAUSES = ("main event", "death")
 
 
+Truth = dict[tuple[str, str, str, float], float]  # by quantity, cause, arm and day
+
+
 class Scenario(NamedTuple):
     shape: float  # of the Weibull event times
     censored: float  # the chance that the exponential censoring time is under 15 months
@@ -64,7 +67,7 @@ def baseline(shape: float) -> Floats:
 
 
 @cache
-def truth(shape: float, hazard_ratio: float) -> dict[tuple[str, str, str, float], float]:
+def truth(shape: float, hazard_ratio: float) -> Truth:
     """The true values by (quantity, cause, arm, day), for follow-up that is rounded up to whole days."""
     months = np.arange(REPORT_DAYS[-1] + 1) / DAYS_IN["months"]
     exposed, control = (_incidence(baseline(shape) * [ratio, 1], shape, months) for ratio in (hazard_ratio, 1))

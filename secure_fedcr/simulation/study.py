@@ -16,14 +16,17 @@ from secure_fedcr.core.arrays import histograms
 from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method import pooled
-from secure_fedcr.plan import Method
+from secure_fedcr.plan import Method, Plan
+from secure_fedcr.result import Result
 from secure_fedcr.rows import Rows
-from secure_fedcr.simulation import scenarios
-from secure_fedcr.simulation.scenarios import CAUSES, HAZARD_RATIOS, SCENARIOS
+from secure_fedcr.simulation import networks, scenarios
+from secure_fedcr.simulation.scenarios import CAUSES, HAZARD_RATIOS, SCENARIOS, Truth
 from secure_fedcr.study import local
 
 META = "meta-analysis"
 METHODS = ("pooled", *get_args(Method), META)
+NAMES = (*SCENARIOS, networks.DIFFER, networks.VISITS)
+Rivals = dict[str, list[dict[str, Any]]]  # by method, its rows
 _KEPT = ("quantity", "cause", "arm", "time", "estimate", "se", "se_known_weights", "lower", "upper", "basis")
 
 
@@ -59,27 +62,55 @@ def meta_analysis(sites: Sequence[Rows]) -> Iterator[dict[str, Any]]:
         yield {**about, **interval, "estimate": estimate, "se": se, "se_known_weights": se}
 
 
+def _papers(name: str, hazard_ratio: float, rng: np.random.Generator, patients: int) -> tuple[Rivals, Truth]:
+    sites = scenarios.draw(rng, SCENARIOS[name], hazard_ratio, patients)
+    rivals: Rivals = {META: list(meta_analysis(sites))}
+    rivals |= _weighted("pooled", pooled.analyse, scenarios.plan("aggregate"), sites)
+    for method in get_args(Method):
+        rivals |= _weighted(method, local.compute, scenarios.plan(method), sites)
+    return rivals, scenarios.truth(SCENARIOS[name].shape, hazard_ratio)
+
+
+def _networks(name: str, rng: np.random.Generator, patients: int) -> tuple[Rivals, Truth]:
+    sites, rivals = networks.draw(rng, name, patients), Rivals()
+    for by_site in (False, True) if name == networks.DIFFER else (False,):
+        for method, analyse in (("pooled", pooled.analyse), ("aggregate", local.compute)):
+            rivals |= _weighted(method + ", by site" * by_site, analyse, networks.plan(by_site), sites)
+    return rivals, networks.truth(name)
+
+
+def _weighted(method: str, analyse: Callable[..., Result], plan: Plan, sites: Sequence[Rows]) -> Rivals:
+    """Nothing if the study stops: the summary counts the repeats that each method finished."""
+    with suppress(StudyStopped):
+        given = (row for row in analyse(plan, sites, wanted=("weighted",)).estimates if row.basis != "withheld")
+        return {method: [{key: getattr(row, key) for key in _KEPT} for row in given if row.analysis == "weighted"]}
+    return {}
+
+
 def one_repeat(task: tuple[str, float, int, int, int]) -> pd.DataFrame:
     name, hazard_ratio, repeat, patients, seed = task
-    rng = np.random.default_rng([seed, list(SCENARIOS).index(name), HAZARD_RATIOS.index(hazard_ratio), repeat])
-    sites = scenarios.draw(rng, SCENARIOS[name], hazard_ratio, patients)
-    truth = scenarios.truth(SCENARIOS[name].shape, hazard_ratio)
-    results = {"pooled": pooled.analyse(scenarios.plan("aggregate"), sites, ("weighted",))}
-    for method in get_args(Method):
-        with suppress(StudyStopped):  # the summary counts the repeats that each method finished
-            results[method] = local.compute(scenarios.plan(method), sites, wanted=("weighted",))
-    rows = [{"method": META, **row} for row in meta_analysis(sites)]
-    for method, result in results.items():
-        weighted = (row for row in result.estimates if row.analysis == "weighted" and row.basis != "withheld")
-        rows += [{"method": method, **{key: getattr(row, key) for key in _KEPT}} for row in weighted]
-    keyed = ((row, (row["quantity"], row["cause"], row["arm"], row["time"])) for row in rows)
+    rng = np.random.default_rng([seed, NAMES.index(name), HAZARD_RATIOS.index(hazard_ratio), repeat])
+    rivals, truth = _papers(name, hazard_ratio, rng, patients) if name in SCENARIOS else _networks(name, rng, patients)
     about = {"scenario": name, "hazard_ratio": hazard_ratio, "repeat": repeat}
-    return pd.DataFrame([{**about, **row, "truth": truth[key]} for row, key in keyed if key in truth])
+    return pd.DataFrame(
+        {**about, "method": method, **row, "truth": truth[key]}
+        for method, rows in rivals.items()
+        for row in rows
+        if (key := (row["quantity"], row["cause"], row["arm"], row["time"])) in truth
+    )
 
 
-def simulate(repeats: int, patients: int, seed: int, jobs: int | None, progress: Callable[[str], None]) -> pd.DataFrame:
+def simulate(
+    repeats: int,
+    patients: int,
+    seed: int,
+    jobs: int | None,
+    progress: Callable[[str], None],
+    names: Sequence[str] = NAMES,
+) -> pd.DataFrame:
     """One row for each weighted estimate of each method in each repeat, the same however many `jobs` share the work."""
-    tasks = [(*case, patients, seed) for case in product(SCENARIOS, HAZARD_RATIOS, range(repeats))]
+    cases = [(name, ratio) for name in names for ratio in (HAZARD_RATIOS if name in SCENARIOS else (1.0,))]
+    tasks = [(*case, repeat, patients, seed) for case, repeat in product(cases, range(repeats))]
     done = []
     with ProcessPoolExecutor(jobs, get_context("spawn"), gc.set_threshold, (100_000,)) as workers:
         for frame in workers.map(one_repeat, tasks, chunksize=4):

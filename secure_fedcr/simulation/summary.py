@@ -99,7 +99,32 @@ def _figure(name: str, rows: Sequence[tuple[str, pd.DataFrame, str, float | None
     return saved
 
 
+def _text(sections: dict[str, pd.DataFrame]) -> bytes:
+    return "".join(
+        f"{title}\n{table.round(4).to_string(index=False)}\n\n" for title, table in sections.items()
+    ).encode()
+
+
+def _type_one_error(rows: pd.DataFrame) -> dict[str, float]:
+    return {"finished": len(rows), **_mean("rejected", rows.estimate.abs() > Z * rows.se)}
+
+
+def _beyond_the_paper(records: pd.DataFrame) -> dict[str, bytes]:
+    last = records[(records.quantity == "rmtl") & (records.arm == "difference") & (records.time == records.time.max())]
+    tests = _table(last, ["scenario", "cause", "method"], _type_one_error)
+    covered = coverage(records, ["scenario", "method", "quantity", "basis"])
+    sections = {"Type I error of the RMTL difference at 25 months": tests, "Coverage in those scenarios": covered}
+    return {"summary.txt": _text(sections), "type-one-error.csv": tests.to_csv(index=False).encode()}
+
+
 def files(records: pd.DataFrame) -> dict[str, bytes]:
+    ours = records.scenario.isin(SCENARIOS)
+    parts = [make(own) for make, own in ((_papers, records[ours]), (_beyond_the_paper, records[~ours])) if len(own)]
+    every = {name: data for part in parts for name, data in part.items()}
+    return every | {"summary.txt": b"".join(part["summary.txt"] for part in parts)}
+
+
+def _papers(records: pd.DataFrame) -> dict[str, bytes]:
     detail = performance(records, ["method", "cause", "scenario", "hazard_ratio"])
     merged = performance(records, ["method", "cause", "scenario"])
     accuracy = performance(records, ["method"]).iloc[:, :8]
@@ -109,10 +134,9 @@ def files(records: pd.DataFrame) -> dict[str, bytes]:
         "Share of 5% tests that reject: type I error at hazard ratio 1, and power above it": tests,
         "Coverage of the true values by 95% intervals": coverage(records, ["method", "quantity", "basis"]),
     }
-    text = "\n".join(f"{title}\n{table.round(4).to_string(index=False)}\n" for title, table in sections.items())
     by_scenario = coverage(records, ["method", "quantity", "basis", "scenario"])
     return {
-        "summary.txt": text.encode(),
+        "summary.txt": _text(sections),
         "performance.csv": detail.to_csv(index=False).encode(),
         "coverage.csv": by_scenario.to_csv(index=False).encode(),
         **_figure(

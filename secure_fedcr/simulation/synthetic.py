@@ -9,6 +9,8 @@ from secure_fedcr.core.logistic import probability
 from secure_fedcr.plan import Plan
 
 SITE_SIZES = (3495, 2310, 1640, 1180, 790, 470, 275, 96, 24, 1)
+SITE_ON_EXPOSURE = (0.35, -0.4, 0.1, -0.6, 0.3, -0.3, 0.6, -0.5, 0.4, 0)  # sites differ in whom they expose,
+SITE_ON_HAZARD = (0.2, -0.25, 0.1, -0.3, -0.1, 0.3, 0.2, -0.2, 0.1, 0)  # and in their patients' risk
 
 PLAN = """\
 # The demo's plan. Its data are synthetic. Copy this file as a template for your own study.
@@ -37,7 +39,10 @@ control = ["no"]
 drug = { levels = ["PD-1", "PD-L1", "CTLA-4"] }
 age = { range = [18, 100] }
 sex = { levels = ["male", "female"] }
-comorbidity = { levels = ["0-2", "3-4", "5+"] }
+comorbidity = { levels = ["0-2", "3-4", "5+"], ordered = true }
+
+[analysis]
+adjust_for_site = true     # compare the arms within each site
 
 [privacy]
 min_count = 11             # every opened sum covers at least this many patients,
@@ -45,14 +50,17 @@ colluding_sites = 1        # even after this many sites subtract their own
 """
 
 
-def patients(rng: np.random.Generator, size: int) -> pd.DataFrame:
+def patients(rng: np.random.Generator, size: int, on_exposure: float = 0, on_hazard: float = 0) -> pd.DataFrame:
+    """One site's. It moves the log-odds of exposure by `on_exposure`, and the event's log-hazard by `on_hazard`."""
     drug = rng.choice(3, size, p=[0.78, 0.14, 0.08])
     age = rng.normal(64.3, 11.5, size).clip(18, 100).round()
     female = rng.random(size) < 0.4
     comorbidity = np.searchsorted([-0.85, -0.1], rng.normal(0.02 * (age - 64), 1))
-    exposed = rng.random(size) < probability(-2.93 + 0.55 * female + 0.25 * comorbidity + 0.008 * (age - 64))
+    exposed = rng.random(size) < probability(
+        on_exposure - 2.93 + 0.55 * female + 0.25 * comorbidity + 0.008 * (age - 64)
+    )
     event = 0.00078 * np.exp(
-        0.5 * exposed + 0.45 * (drug == 2) + 0.2 * female - 0.12 * comorbidity - 0.006 * (age - 64)
+        on_hazard + 0.5 * exposed + 0.45 * (drug == 2) + 0.2 * female - 0.12 * comorbidity - 0.006 * (age - 64)
     )
     death = 0.00042 * np.exp(0.3 * comorbidity + 0.015 * (age - 64))
     times = np.array([rng.uniform(1, 1500, size), rng.weibull(0.75, size) / event / 0.75, rng.exponential(1 / death)])
@@ -72,5 +80,6 @@ def patients(rng: np.random.Generator, size: int) -> pd.DataFrame:
 def demo() -> tuple[Plan, dict[str, pd.DataFrame]]:
     """The demo's plan and its ten sites' tables, the same every time."""
     rng = np.random.default_rng(0)
-    sites = {f"site-{number:02}": patients(rng, size) for number, size in enumerate(SITE_SIZES, 1)}
+    about = zip(SITE_SIZES, SITE_ON_EXPOSURE, SITE_ON_HAZARD, strict=True)
+    sites = {f"site-{number:02}": patients(rng, *own) for number, own in enumerate(about, 1)}
     return Plan.model_validate(tomllib.loads(PLAN)), sites

@@ -85,6 +85,10 @@ def _opened(plan: Plan, study: Disclosure) -> list[str]:
             f"For {', '.join(plan.covariates)}: how many in each group have each value that is listed above, and "
             "rounded totals of the variables and of their products, over a whole group or over those with one event."
         )
+    if plan.analysis.adjust_for_site:
+        found.append(
+            "Rounded totals of how far the sites differ. A site with patients of one group only counts nobody."
+        )
     if plan.analysis.method == "aggregate":
         found.append(
             "After the blind test, and before any total, the coordinator may once merge events or values, or drop "

@@ -9,7 +9,9 @@ from protocol.identity import Identity
 from protocol.log import PROPOSAL
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method.choose import steps_of
+from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.requests import Request
+from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import BOTH, Analyses, Result
 from secure_fedcr.rows import Rows
@@ -21,10 +23,15 @@ from secure_fedcr.study.view import View
 
 
 def compute(
-    plan: Plan, sites: Sequence[Rows], watch: Callable[[Request, Any], None] = lambda *_: None, wanted: Analyses = BOTH
+    plan: Plan,
+    sites: Sequence[Rows],
+    watch: Callable[[Request, Any], None] = lambda *_: None,
+    wanted: Analyses = BOTH,
+    edition: Edition | None = None,
 ) -> Result:
     """The plan's method with its gate and rounding, but no keys, masks or log. `watch` is shown each opening."""
-    steps, opened = steps_of(plan, len(sites), wanted), None
+    sites = [counted(plan, rows) for rows in sites]
+    steps, opened = steps_of(plan, len(sites), wanted, edition), None
     while True:
         try:
             request = steps.send(opened)

@@ -19,6 +19,7 @@ from protocol.errors import Check, ProtocolError, UsageError
 from protocol.identity import Identity
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Result
+from secure_fedcr.study.corrections import corrections
 from secure_fedcr.study.joint import joint_finding
 from secure_fedcr.study.view import View, agree
 
@@ -68,6 +69,8 @@ def _replay(log: Mapping[str, bytes], identity: Identity, evidence: Evidence, pu
     for _, finished in zip(evidence.chain.rounds[1:], logs.finished_rounds(log), strict=False):
         view.accept(*finished)
     evidence.replayed = view.chain.ended or evidence.progress != "finished"
+    if isinstance(view.outcome, Result) and not view.edition.corrected:
+        evidence.corrections = corrections(view, view.outcome)
     if view.chain.ended and published:
         evidence.compared = [name for name in PUBLISHED if (published / name).is_file()]
         for name in evidence.compared:

@@ -7,6 +7,7 @@ has raised an error it must not be used again.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from secure_fedcr.method.coarsening import Coarsening, coarsen
 from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.method.outlook import outlook
 from secure_fedcr.method.requests import Request
+from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Note, Result
 from secure_fedcr.study.channel import TO_EVERYONE, Channel, Site
@@ -50,6 +52,7 @@ class View(Channel):
         self.outcome: Result | StudyStopped | None = None
         self.edition = EDITIONS[self.chain.format]
         self.coarsening: Coarsening | None = None
+        self.openings: list[Any] = []  # what each of the method's requests opened
         self._offered = b""  # the plan in the bundle that is being taken or written
         self._rounds = self._study()
         self.exchange = next(self._rounds)  # the open round
@@ -68,6 +71,7 @@ class View(Channel):
             self._coarsen()
             return (yield from self._method())
         while True:
+            self.openings.append(opened)
             try:
                 request = steps.send(opened)
             except StopIteration as done:
@@ -95,8 +99,9 @@ class View(Channel):
         return result.model_copy(update=about)
 
     def coded(self, site: Site) -> Site:
-        """The site with its rows coded for the plan that now holds."""
-        return replace(site, rows=self.coarsening.rows(site.rows)) if self.coarsening else site
+        """The site with the rows that it counts, coded for the plan that now holds."""
+        rows = counted(self.plan, site.rows)
+        return replace(site, rows=self.coarsening.rows(rows) if self.coarsening else rows)
 
     @property
     def gate_bits(self) -> bytes:

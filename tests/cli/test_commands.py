@@ -226,6 +226,8 @@ def test_the_readmes_examples_run(demo, command, tmp_path, monkeypatch):
 
 def test_small_seeded_simulation(command, tmp_path):
     assert command("simulate", "--repeats", 3, "--out", tmp_path)[0] == 0
+    beyond = pd.read_csv(tmp_path / "type-one-error.csv")
+    assert (beyond.finished == 3).all() and {"aggregate", "aggregate, by site"} <= set(beyond.method)
     table = pd.read_csv(tmp_path / "performance.csv").groupby("method")
     assert (table.finished.sum() >= 40).all() and len(table) == 5
     gaps = table.median_gap_in_se.median()

@@ -128,7 +128,8 @@ def test_implied_mass_gives_the_curves_back(seed):
 
 def test_an_interval_around_almost_nothing_stays_small():
     share = np.array([1e-6, 1 - 1e-6])
-    series = inference.Series(np.arange(2), share, share * (1 - share) / 1000, np.zeros(2), np.zeros((2, 0)), share < 0)
+    none, variance = np.zeros(2), share * (1 - share) / 1000
+    series = inference.Series(np.arange(2), share, variance, none, np.zeros((2, 0)), share < 0, none, none)
     found = inference.one_arm(series, np.ones(2), inference.KNOWN_WEIGHTS)
     assert [found.upper[0], 1 - found.lower[1]] == pytest.approx([1.96**2 / 1000] * 2, rel=0.05)  # as Wilson's is
 

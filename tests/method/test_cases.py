@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from secure_fedcr import api, load_plan, run_pooled
+from secure_fedcr import api, load_plan, run_pooled, run_study
 from secure_fedcr.rows import concatenate
 from secure_fedcr.simulation import rehearsal
 from tests.method.test_deduction import fixed
@@ -28,8 +28,8 @@ def inputs(name):
     return load_plan(CASES / name / "plan.toml"), sorted((CASES / name / "sites").iterdir())
 
 
-def reference(name):
-    return pd.read_csv(CASES / name / "pooled.csv").fillna({"cause": ""}).astype({"time": float})
+def reference(name, file="pooled.csv"):
+    return pd.read_csv(CASES / name / file).fillna({"cause": ""}).astype({"time": float})
 
 
 @cache
@@ -58,6 +58,24 @@ def test_no_site_can_fix_a_small_count(name, sites):
     plan, files = inputs(name)
     rows = concatenate(list(api.read_sites(plan, files).values()))
     assert fixed(plan, deal(rows[np.random.default_rng(0).permutation(len(rows))], range(sites, 0, -1))) == {}
+
+
+def by_site(name, run):
+    plan, files = inputs(name)
+    plan = plan.model_copy(update={"analysis": plan.analysis.model_copy(update={"adjust_for_site": True})})
+    both = beside(run(plan, files), reference(name, "by-site.csv"))
+    assert len(both) == len(reference(name, "by-site.csv"))
+    return both.assign(case=name, se_error=(both.se / both.se_reference - 1).abs())
+
+
+@pytest.mark.filterwarnings("ignore:.*adjust_for_site")
+def test_adjusting_for_the_site_equals_r():
+    exact, private = (pd.concat([by_site(name, run) for name in NAMES]) for run in (run_pooled, run_study))
+    updated = private[private.basis == "updated"]
+    print("\npooled", exact.gap.max(), exact.se_error.max())
+    print("run", updated[["gap", "se_error"]].quantile([0.5, 0.9, 1]).round(3).to_dict("list"))
+    assert exact.gap.max() <= 1e-4 and exact.se_error.max() <= 0.01
+    assert updated.gap.median() <= 0.05 and updated.gap.max() <= 0.75 and updated.se_error.median() <= 0.03
 
 
 def test_a_rehearsal_foretells_the_basis_of_nine_values_in_ten():

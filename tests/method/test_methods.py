@@ -109,6 +109,7 @@ def test_digits_do_not_depend_on_the_order_of_rows_or_sites():
 @pytest.mark.parametrize("sites", [3, 10, 100])
 def test_rounds_do_not_grow_with_the_number_of_sites(sites):
     plan, tables = synthetic.demo()
+    plan = plan.model_copy(update={"analysis": make_plan().analysis})
     rows = concatenate(list(api.read_sites(plan, tables).values()))
     assert len(openings(plan, deal(rows, (1,) * sites))[1]) + 2 == 8  # with the join and the close
 
@@ -172,6 +173,17 @@ def test_a_rare_level_is_merged_and_a_rare_flag_dropped():
     merged, dropped = (note.text for note in result.notes if note.topic == "covariate")
     assert "have 0: merged with 1" in merged and "NOT adjusted for flag" in dropped
     assert {(b.covariate, b.level) for b in result.balance} == {("level", "1 or 0"), ("level", "2")}
+
+
+@pytest.mark.parametrize(("ordered", "expected"), [(False, "0 or 3"), (True, "2 or 3")])
+def test_a_rare_ordered_level_joins_its_neighbour(ordered, expected):
+    stage = np.where(np.arange(3000) % 300 == 0, 3, np.arange(3000) % 3).astype(np.int16)
+    sites = deal(cohort(0, 3000, covariates=[stage], effects=[0.3]))
+    result = local.compute(make_plan(covariates={"stage": {"levels": [0, 1, 2, 3], "ordered": ordered}}), sites)
+    (merged,) = (b for b in result.balance if b.analysis == "unweighted" and " or " in b.level)
+    rows = concatenate(sites)
+    assert merged.level == expected
+    assert merged.exposed == pytest.approx(np.isin(stage[rows.exposed], [int(expected[0]), 3]).mean(), abs=0.003)
 
 
 def test_an_outcome_that_is_common_at_one_site_alone_is_flagged():

@@ -1,21 +1,23 @@
 """The analyst's report, its figures and its CSV files."""
 
 import io
+import re
 from functools import cache
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 from secure_fedcr import UsageError, plot_balance, plot_difference, plot_incidence
 from secure_fedcr.method import pooled
-from secure_fedcr.plan import Plan
+from secure_fedcr.plan import Analysis, Plan
 from secure_fedcr.report import words
 from secure_fedcr.report.figures import figure_files
 from secure_fedcr.report.page import report_files
 from secure_fedcr.report.tables import curves_csv, estimates_csv
 from secure_fedcr.study import local
-from tests.studies import NUMERIC, cohort, deal, make_plan, make_rows, row
+from tests.studies import NUMERIC, changed, cohort, deal, make_plan, make_rows, row
 
 NAMES = ["=1+1", "<script>alert(1)</script>", "$x_1$", "rare 死亡"]
 
@@ -36,6 +38,25 @@ def test_finding_gives_both_arms_in_a_readable_unit():
     assert "first 18 months, exposed patients lost {} [{}, {}] months to =1+1, against {}".format(
         *months
     ) in words.finding(result())
+
+
+def test_the_methods_paragraph_claims_only_what_was_done():
+    text = words.methods(result())
+    assert f"We treated {NAMES[3]} as a competing event, but give no estimate" in text
+    assert NAMES[3] not in text.partition("Aalen")[0] and re.search(r"secure-fedcr \d+\.\d+", text)
+    assert "We did not adjust for differences between the sites" in text
+    rows = cohort(0, 2000)
+    cut = local.compute(make_plan(), deal(changed(rows, rows.exposed & (rows.tick > 150), tick=150, outcome=0)))
+    assert "in the exposed arm up to 100 days and in the control arm up to 200 days" in words.methods(cut)
+
+
+def test_the_report_warns_of_what_is_not_adjusted_for():
+    z = np.random.default_rng(1).normal(size=1500).clip(-6, 6)
+    sites, plan = deal(cohort(0, 1500, covariates=[z], effects=[1])), make_plan(covariates={"z": NUMERIC}, by_site=True)
+    assert words.cautions(pooled.analyse(plan, sites)) == []
+    capped = plan.model_copy(update={"analysis": Analysis(max_weight=1)})
+    page = report_files(pooled.analyse(capped, sites), None, {})["report.html"].decode()
+    assert "the arms still differ in z" in page and "Differences between the sites" in page
 
 
 def test_csv_keeps_text_as_text_and_numbers_as_numbers():

@@ -14,6 +14,7 @@ from secure_fedcr.core import splines
 from secure_fedcr.core.arrays import Floats
 from secure_fedcr.core.incidence import aalen_johansen
 from secure_fedcr.method import precision
+from secure_fedcr.method.curves.between import smooth_cells
 from secure_fedcr.method.curves.pilot import Pilot
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.layout import Layout
@@ -123,11 +124,12 @@ def _cell_weights(parts: Cells[Part], sums: Cells[Floats], weighted: bool) -> Fl
 
 
 def _pilots(layout: Layout, weighting: Weighting | None, parts: ArmCells[Part], sums: ArmCells[Floats]) -> list[Pilot]:
-    shapes = {
-        j: splines.spread(layout.knots[j], cells.patients, cells.place / cells.patients)
-        for j, cells in sums.by_outcome.items()
-        if cells.place is not None
-    }
+    shapes, smooth = {}, {}
+    for j, cells in sums.by_outcome.items():
+        if cells.place is not None and (asked := parts.by_outcome[j].place):
+            mean_places = cells.place / cells.patients
+            shapes[j] = splines.spread(layout.knots[j], cells.patients, mean_places)
+            smooth[j - 1] = smooth_cells(layout.knots[j], cells.patients, mean_places, asked.noise)
     pilots = []
     for analysis in analyses(weighting):
         mass, weighted = np.zeros((len(layout.knots), layout.horizon + 2)), analysis == "weighted"
@@ -139,7 +141,7 @@ def _pilots(layout: Layout, weighting: Weighting | None, parts: ArmCells[Part], 
         if weighting and weighted:
             total, squares = read_weight_totals(weighting.patients[layout.arm], sums.whole)
         sensitivity = sensitivity_of(weighting, Stratum(analysis, layout.arm))
-        pilots.append(Pilot(analysis, layout, aalen_johansen(mass), total, squares, sensitivity))
+        pilots.append(Pilot(analysis, layout, aalen_johansen(mass), total, squares, sensitivity, smooth=smooth))
     return pilots
 
 
@@ -147,7 +149,8 @@ def open_cells(plan: Plan, sites: int, layouts: Sequence[Layout], weighting: Wei
     parts = {layout.arm: _parts(plan, layout, weighting) for layout in layouts}
 
     def measure(rows: Rows, _: int) -> dict[int, ArmCells[Floats]]:
-        return {layout.arm: _measure(plan, layout, weighting, rows) for layout in layouts}
+        own = weighting.at_site(rows) if weighting else None
+        return {layout.arm: _measure(plan, layout, own, rows) for layout in layouts}
 
     edges = np.array([knot for layout in layouts for knots in layout.knots for knot in knots], dtype=float)
     parameters = np.concatenate([edges, *(weighting.model if weighting else ())])

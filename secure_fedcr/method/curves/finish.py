@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Floats, Ints, divide
+from secure_fedcr.core.arrays import Floats, divide
 from secure_fedcr.core.incidence import Points, evaluate, points
-from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection, Series
+from secure_fedcr.core.inference import Projection, Series
 from secure_fedcr.core.splines import move_through
 from secure_fedcr.method import estimates
+from secure_fedcr.method.curves.between import bridge_variance, leeway
 from secure_fedcr.method.curves.pilot import Pilot
-from secure_fedcr.method.curves.update import UpdateSums
+from secure_fedcr.method.curves.update import UpdateSums, site_pairs
 from secure_fedcr.method.estimates import ANY, ArmSeries
 from secure_fedcr.method.precision import AT_RISK_STEP
 from secure_fedcr.method.requests import Part
@@ -22,6 +23,7 @@ from secure_fedcr.result import ARMS, BOTH, AtRisk, Balance, Note, Result
 
 # The Hessian stands in for the scores' own covariance, so the correction is not trusted past this share.
 LEAST_VARIANCE_LEFT = 0.25
+REMAINDER_MARGIN = 3  # the true remainder is about twice that series' sum when censoring is steady, and more if heavy
 FAR_UPDATE = 2.0  # in standard errors
 
 
@@ -66,18 +68,22 @@ def _variance(pilot: Pilot, key: int, opened: Opened, at: Points) -> Floats:
     return _interpolate(target.points, ratio, at) * target.influence.squares(pilot.square_mass, at) / pilot.total**2
 
 
-def _interpolation_variance(curve: Floats, knots: Ints, at: Points) -> Floats:
-    """The variance, for one patient, of a Brownian bridge between two knots whose area is known."""
-    edges, heights = np.array([-1, *knots]), np.concatenate([[0], curve[knots]])
-    cell = np.searchsorted(knots, at.ticks)
-    width = np.diff(edges)[cell]
-    along = (at.ticks - edges[cell]) / width
-    bridge = along * (1 - along)
-    variance: Floats = np.diff(heights)[cell] * np.where(at.lost, width**2 * bridge**3 / 3, bridge * (1 - 3 * bridge))
-    return variance
+def _remainder(pilot: Pilot, cause: int, opened: Opened, at: Points) -> tuple[Floats, Floats]:
+    """What a poor pilot costs, where an outcome failed the gate: a factor on the error, and a leeway.
+
+    If the update moves the curve by a share r, the pilot's numbers at risk are off by about that share, and so is the
+    influence function. Further steps would each move it by about r times the last.
+    """
+    target = pilot.targets[cause]
+    shift = np.abs(opened.update(pilot, cause)[0]) / pilot.total * bool(pilot.layout.hidden)
+    share = _interpolate(target.points, divide(shift, evaluate(target.influence.curve, target.points)), at)
+    further_steps = _interpolate(target.points, shift, at, target.influence.curve) * share / np.maximum(1 - share, 0.2)
+    return 1 + share, REMAINDER_MARGIN * further_steps
 
 
-def _cause_series(pilot: Pilot, opened: Opened, at: Points) -> dict[int, Series]:
+def _cause_series(
+    pilot: Pilot, opened: Opened, at: Points, cross: Mapping[int, Floats], corrected: bool
+) -> dict[int, Series]:
     """Each cause at `at`, with the cross sums still those of the horizon."""
     updated, moved, found = {}, {}, {}
     for cause in pilot.layout.causes:
@@ -87,24 +93,63 @@ def _cause_series(pilot: Pilot, opened: Opened, at: Points) -> dict[int, Series]
     excess = max(1, sum(curve[-1] for curve in moved.values()))
     for cause in pilot.layout.causes:
         known, curve = pilot.targets[cause].points, moved[cause] / excess
+        knots, variance = known.ticks[~known.lost], _variance(pilot, cause, opened, at)
         correction = np.where(known.lost, updated[cause] - evaluate(curve, known), 0)
         value = np.clip(evaluate(curve, at) + _interpolate(known, correction, at, curve), 0, at.sensitivity)
         noise = np.hypot(opened.update(pilot, cause)[1], pilot.noise * known.sensitivity)
         added = _interpolate(known, noise / pilot.total, at, curve) ** 2
-        added += _interpolation_variance(curve, known.ticks[~known.lost], at) * pilot.squares / pilot.total**2
-        cross = opened.sums.cross[pilot.layout.arm][cause] if pilot.analysis == "weighted" else np.zeros(0)
+        added += bridge_variance(curve, knots, at) * pilot.squares / pilot.total**2
+        below: Floats = np.zeros(len(value))
+        above = below
+        if corrected:
+            cells = pilot.layout.knots[cause + 1]
+            rough = ~pilot.smooth.get(cause, np.zeros(len(cells), bool))[np.searchsorted(cells, at.ticks)]
+            below, above = (rough * side for side in leeway(curve, knots, at, pilot.total, pilot.squares / pilot.total))
+            reaches_zero = rough & (at.ticks < knots[0]) & (below >= evaluate(curve, at) * (1 - 1e-9))
+            factor, remainder = _remainder(pilot, cause, opened, at)
+            added += variance * (factor**2 - 1)
+            below, above = np.where(reaches_zero, value, below) + remainder, above + remainder
         between = ~np.where(at.lost, np.isin(at.ticks, known.ticks[known.lost]), np.isin(at.ticks, known.ticks))
-        cross = cross.reshape(2, -1)[at.lost.astype(int)] / pilot.total
-        found[cause] = Series(at.ticks, value, _variance(pilot, cause, opened, at), added, cross, between)
+        own_cross = cross[cause][at.lost.astype(int)] / pilot.total
+        found[cause] = Series(at.ticks, value, variance, added, own_cross, between, below, above)
     return found
 
 
-def _arm_series(plan: Plan, pilot: Pilot, opened: Opened) -> ArmSeries:
+def _variance_of_any(pilot: Pilot, opened: Opened, at: Points) -> Floats:
+    """From the causes' own variances and their mean correlation.
+
+    Its own sum of squares is opened only at the knots that all causes share. Scaling the pilot's by those, as for a
+    cause, would spread one heavy patient's late event over every earlier time.
+    """
+
+    def correlation(total: Floats, parts: Floats) -> Floats:
+        return divide(total - parts.sum(0), np.sqrt(parts).sum(0) ** 2 - parts.sum(0))
+
+    def in_pilot(where: Points) -> Floats:
+        squares = [
+            pilot.targets[key].influence.squares(pilot.square_mass, where) for key in (ANY, *pilot.layout.causes)
+        ]
+        return correlation(squares[0], np.array(squares[1:]))
+
+    def of_causes(where: Points) -> Floats:
+        return np.array([_variance(pilot, cause, opened, where) for cause in pilot.layout.causes])
+
+    _, shared, influence, _ = pilot.targets[ANY]
+    seen, parts = correlation(_variance(pilot, ANY, opened, shared), of_causes(shared)), of_causes(at)
+    mean = np.clip(in_pilot(at) + _interpolate(shared, seen - in_pilot(shared), at, influence.curve), -1, 1)
+    variance: Floats = parts.sum(0) + mean * (np.sqrt(parts).sum(0) ** 2 - parts.sum(0))
+    return np.maximum(variance, 0)
+
+
+def _arm_series(plan: Plan, pilot: Pilot, opened: Opened, cross: Mapping[int, Floats], corrected: bool) -> ArmSeries:
     at = points(estimates.grid(plan, pilot.layout.horizon), pilot.layout.marks)
-    whole = _cause_series(pilot, opened, at)
+    whole = _cause_series(pilot, opened, at, cross, corrected)
     if len(whole) == len(plan.causes):
         total = Series._make(np.sum(field, axis=0) for field in zip(*whole.values(), strict=True))
-        variance = _variance(pilot, ANY if ANY in pilot.targets else 0, opened, at)
+        if corrected and ANY in pilot.targets:
+            variance = _variance_of_any(pilot, opened, at)
+        else:
+            variance = _variance(pilot, ANY if ANY in pilot.targets else 0, opened, at)
         whole[ANY] = total._replace(ticks=at.ticks, variance=variance, interpolated=total.interpolated > 0)
     found = {}
     for (key, series), lost in product(whole.items(), (False, True)):
@@ -112,6 +157,31 @@ def _arm_series(plan: Plan, pilot: Pilot, opened: Opened) -> ArmSeries:
         # Other times keep the horizon's ratio of the two standard errors.
         found[lost, key] = own._replace(cross=own.cross * np.sqrt(divide(own.variance, own.variance[-1:]))[:, None])
     return found
+
+
+def _fitting(
+    pilots: Sequence[Pilot], weighting: Weighting | None, sums: UpdateSums[Floats]
+) -> tuple[dict[int, dict[int, Floats]], Floats]:
+    """What fitting the weights takes off a variance: Σ score · influence by arm and cause, and their matrix.
+
+    The sites' share was opened as a matrix of products. Its square root gives further columns with those products.
+    """
+    if not weighting:
+        return {p.layout.arm: dict.fromkeys(p.layout.causes, np.zeros((2, 0))) for p in pilots}, np.zeros((0, 0))
+    cross = {arm: {cause: own.reshape(2, -1) for cause, own in causes.items()} for arm, causes in sums.cross.items()}
+    inverse = np.linalg.inv(weighting.hessian)
+    if sums.site_share is None:
+        return cross, inverse
+    curves, (first, second) = site_pairs(pilots)
+    products = np.zeros((2, len(curves), len(curves)))
+    products[:, first, second] = products[:, second, first] = sums.site_share.reshape(2, -1)
+    values, vectors = np.linalg.eigh(products)
+    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    for i, (arm, cause) in enumerate(curves):
+        cross[arm][cause] = np.hstack([cross[arm][cause], roots[:, i]])
+    matrix = np.eye(len(inverse) + len(curves))
+    matrix[: len(inverse), : len(inverse)] = inverse
+    return cross, matrix
 
 
 def _pilot_is_poor(pilot: Pilot, opened: Opened) -> bool:
@@ -149,29 +219,32 @@ def _at_risk(plan: Plan, pilot: Pilot) -> list[AtRisk]:
 def finish(
     plan: Plan,
     sites: int,
+    corrected: bool,
     pilots: Sequence[Pilot],
     weighting: Weighting | None,
     opened: Opened,
     notes: Sequence[Note],
     reason: Callable[[int, int, int], str],
 ) -> Result:
-    """`reason(arm, target, tick)` says why a value is withheld."""
+    """`reason(arm, target, tick)` says why a value is withheld. Without `corrected`, errors are as in format 1."""
     rows, curves, notes = [], [], list(notes)
     # If the gate dropped every covariate, the weights are all 1.
     for analysis in BOTH if plan.covariates and not weighting else analyses(weighting):
-        source, projection = "unweighted", KNOWN_WEIGHTS
-        if weighting and analysis == "weighted":
-            source, projection = "weighted", Projection(np.linalg.inv(weighting.hessian), LEAST_VARIANCE_LEFT)
-        arms = {p.layout.arm: _arm_series(plan, p, opened) for p in pilots if p.analysis == source}
+        source = analysis if weighting else "unweighted"
+        own = [pilot for pilot in pilots if pilot.analysis == source]
+        cross, matrix = _fitting(own, weighting if source == "weighted" else None, opened.sums)
+        projection = Projection(matrix, LEAST_VARIANCE_LEFT, corrected)
+        arms = {p.layout.arm: _arm_series(plan, p, opened, cross[p.layout.arm], corrected) for p in own}
         rows += estimates.table(plan, analysis, arms, projection, "updated", reason)
         curves += estimates.curves(plan, analysis, arms, projection)
     if any(row.basis == "interpolated" for row in rows):
         text = "Values marked interpolated lie between two knots. They come from the spline, and are less exact."
+        text += " Their intervals allow for events that bunch, unless the curve is seen to be smooth there." * corrected
         notes.append(Note(topic="interpolated", text=text))
     if any(pilot.sensitivity.weight for pilot in pilots):
         text = (
             "The weights take few values, so weighted sums were rounded coarsely enough to hide "
-            "how many in a cell have one level of a covariate. The column se allows for that. "
+            "how many in a cell have one level of a covariate, or are at one site. The column se allows for that. "
             "The weighted balance is approximate too."
         )
         notes.append(Note(topic="precision", text=text))
@@ -188,6 +261,6 @@ def finish(
         estimates=tuple(rows),
         curves=tuple(curves),
         at_risk=tuple(row for pilot in pilots if pilot.analysis == "unweighted" for row in _at_risk(plan, pilot)),
-        balance=tuple(_balance(weighting, opened.sums.balance)) if weighting else (),
+        balance=tuple(_balance(weighting, opened.sums.balance)) if weighting and weighting.terms else (),
         notes=tuple(notes),
     )

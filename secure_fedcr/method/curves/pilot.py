@@ -1,13 +1,13 @@
 """An arm's curves before the update, and the points at which each may be corrected."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Floats
+from secure_fedcr.core.arrays import Bools, Floats
 from secure_fedcr.core.incidence import Curves, Influence, Points, implied_mass, influence, points
 from secure_fedcr.method.estimates import ANY
 from secure_fedcr.method.gating.layout import Layout
@@ -51,6 +51,7 @@ class Pilot:
     squares: float  # Σw²
     sensitivity: WeightSensitivity
     noise: float = 0  # the rounding error, in events, that the curves already carry and the update cannot remove
+    smooth: Mapping[int, Bools] = field(default_factory=dict)  # by cause: the cells in which the curve is seen to be
 
     @property
     def stratum(self) -> Stratum:

@@ -3,13 +3,13 @@
 Covariate balance and the propensity model's share of the variance ride in the same round.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Generic, NamedTuple
 
 import numpy as np
 
 from audit.release import Group
-from secure_fedcr.core.arrays import Floats, positions
+from secure_fedcr.core.arrays import Floats, Ints, positions
 from secure_fedcr.core.incidence import evaluate, points
 from secure_fedcr.core.logistic import probability
 from secure_fedcr.method import precision
@@ -17,6 +17,7 @@ from secure_fedcr.method.curves.pilot import Pilot
 from secure_fedcr.method.estimates import ANY
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.requests import Part, SumRequest, T, add_chunks, part
+from secure_fedcr.method.weights.sites import SiteSums, sums_at
 from secure_fedcr.method.weights.terms import level_groups
 from secure_fedcr.method.weights.weighting import Stratum, Tally, Weighting, column_sensitivity, tally
 from secure_fedcr.plan import Plan
@@ -35,6 +36,7 @@ class UpdateSums(NamedTuple, Generic[T]):
     curves: dict[Stratum, dict[int, CurveSums[T]]]  # by target
     balance: dict[int, T]  # by arm: each column's total, then that of its square, then its weighted total
     cross: dict[int, dict[int, T]]  # by arm and cause: Σ score · influence, for the incidence and then the time lost
+    site_share: T | None = None  # what fitting the sites' intercepts takes off the covariances; see `site_pairs`
 
 
 UpdateRequest = SumRequest[UpdateSums[Part], UpdateSums[Floats]]
@@ -90,6 +92,35 @@ def _cross_parts(plan: Plan, pilot: Pilot, weighting: Weighting) -> dict[int, Pa
     return parts
 
 
+def site_pairs(pilots: Sequence[Pilot]) -> tuple[list[tuple[int, int]], tuple[Ints, ...]]:
+    """Each weighted (arm, cause), and the pairs of them in `site_share`, for the incidence and the time lost."""
+    curves = [(p.layout.arm, cause) for p in pilots if p.analysis == "weighted" for cause in p.layout.causes]
+    return curves, np.triu_indices(len(curves))
+
+
+def _site_share_part(pilots: Sequence[Pilot], weighted: Mapping[int, Pilot]) -> Part:
+    curves, (first, second) = site_pairs(pilots)
+    at = {arm: points([pilot.layout.horizon], [pilot.layout.horizon]) for arm, pilot in weighted.items()}
+    squares = np.array([weighted[a].targets[c].influence.squares(weighted[a].square_mass, at[a]) for a, c in curves]).T
+    event = np.array([at[arm].sensitivity for arm, _ in curves]).T
+    expected, one = (np.sqrt(each[:, first] * each[:, second]).ravel() for each in (squares, event))
+    cuts = tuple(cut for a, c in curves for cut in _cuts(weighted[a], [c], [weighted[a].layout.horizon]))
+    sensitivity = max(pilot.sensitivity for pilot in weighted.values())
+    return part(precision.site_share(expected, one, sensitivity), "the sites' own intercepts", groups=cuts)
+
+
+def _split_off_site(sums: UpdateSums[Floats], pilots: Sequence[Pilot], own: SiteSums) -> UpdateSums[Floats]:
+    """A site's Σ score · influence for its own intercept goes only into a sum of products over all sites."""
+    curves, (first, second) = site_pairs(pilots)
+    of_intercept = np.array([sums.cross[arm][cause].reshape(2, -1)[:, 0] for arm, cause in curves]).T
+    cross = {
+        arm: {cause: own.within_site(values.reshape(2, -1)).ravel() for cause, values in by_cause.items()}
+        for arm, by_cause in sums.cross.items()
+    }
+    share = own.variance_removed * of_intercept[:, first] * of_intercept[:, second]
+    return sums._replace(cross=cross, site_share=share.ravel())
+
+
 def _balance_part(plan: Plan, weighting: Weighting, arm: int) -> Part:
     columns = column_sensitivity(weighting.terms, weighting.model)
     rounding = precision.balance(weighting.patients[arm], columns, weighting.arm_sensitivity(arm))
@@ -136,20 +167,23 @@ def update_request(
     weighted = {pilot.layout.arm: pilot for pilot in pilots if pilot.analysis == "weighted"}
     parts = UpdateSums(
         {pilot.stratum: _curve_parts(plan, pilot, pool) for pilot in moving},
-        {arm: _balance_part(plan, weighting, arm) for arm in (0, 1)} if weighting else {},
+        {arm: _balance_part(plan, weighting, arm) for arm in (0, 1)} if weighting and weighting.terms else {},
         {arm: _cross_parts(plan, pilot, weighting) for arm, pilot in weighted.items()} if weighting else {},
+        _site_share_part(pilots, weighted) if plan.analysis.adjust_for_site else None,
     )
 
     def measure(rows: Rows, site: int) -> UpdateSums[Floats]:
-        sums = UpdateSums[Floats]({}, {}, {})
+        sums, here = UpdateSums[Floats]({}, {}, {}), weighting.at_site(rows) if weighting else None
         for arm in (0, 1):
             own = rows.in_arm(arm)
-            if weighting:
-                sums.balance[arm], sums.cross[arm] = _measure_covariates(own, arm, weighted.get(arm), weighting)
+            if here:
+                sums.balance[arm], sums.cross[arm] = _measure_covariates(own, arm, weighted.get(arm), here)
             if of_arm := [pilot for pilot in moving if pilot.layout.arm == arm]:
                 counted = own if pool is None or site in pool.sites else own[:0]
-                tallies = tally(plan, counted, weighting, arm, of_arm[0].layout.horizon)
+                tallies = tally(plan, counted, here, arm, of_arm[0].layout.horizon)
                 sums.curves.update({p.stratum: _measure_curves(p, tallies[p.analysis]) for p in of_arm})
+        if here and parts.site_share:
+            return _split_off_site(sums, pilots, sums_at(here.terms, here.model, rows))
         return sums
 
     values = [(t.points.ticks, evaluate(t.influence.curve, t.points)) for p in pilots for t in p.targets.values()]

@@ -35,7 +35,7 @@ from secure_fedcr.method.gating.layout import Layout, require_arms
 from secure_fedcr.method.relay.hops import Running, Shape, State, Wire, run_pass
 from secure_fedcr.method.relay.route import Route, cannot_relay, find_route, is_safe
 from secure_fedcr.method.requests import Part, Steps, SumRequest, T, part
-from secure_fedcr.method.weights.propensity import arm_sizes, count_arms, fit_propensity
+from secure_fedcr.method.weights.propensity import count_patients, fit_propensity
 from secure_fedcr.method.weights.terms import choose_terms, refuse_separation
 from secure_fedcr.method.weights.weighting import Stratum, Tally, Weighting, analyses, sensitivity_of, tally
 from secure_fedcr.plan import Plan
@@ -206,11 +206,6 @@ def _moved(start: Overall, sums: LastStage[Floats], patients: int, knots: Ints) 
     return Overall(events, exits, total, start.squares + squares)
 
 
-def _count_arms(plan: Plan, sites: int) -> Steps[tuple[int, int]]:
-    sizes = yield from SumRequest("arms", sites, arm_sizes(plan), lambda rows, _: count_arms(rows)).ask()
-    return int(sizes[0]), int(sizes[1])
-
-
 def _with_running_squares(
     pilot: Pilot, masked: dict[int, CurveSums[Floats]], squares: Floats
 ) -> dict[int, CurveSums[Floats]]:
@@ -230,7 +225,7 @@ def relay(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Steps[R
         raise cannot_relay("an arm has too few of some cause, too few censored, or too few followed to the horizon")
     terms, notes = choose_terms(plan, gate)
     weighting = (yield from fit_propensity(plan, sites, gate, terms, wanted)) if terms else None
-    patients = weighting.patients if weighting else (yield from _count_arms(plan, sites))
+    patients = weighting.patients if weighting else (yield from count_patients(plan, sites))
     refuse_separation(plan, gate, min(patients))
     route = yield from find_route(plan, edition, sites)
     own = _Relay(plan, weighting, route)
@@ -270,4 +265,13 @@ def relay(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Steps[R
     if not is_safe(plan):
         text = "This is the relay as published. Its messages give away patients' times and small sites' sizes."
     opened = Opened(sums._replace(curves=curves), request.parts)
-    return finish(plan, sites, pilots, weighting, opened, [*notes, Note(topic="method", text=text)], lambda *_: "")
+    return finish(
+        plan,
+        sites,
+        edition.corrected and is_safe(plan),
+        pilots,
+        weighting,
+        opened,
+        [*notes, Note(topic="method", text=text)],
+        lambda *_: "",
+    )

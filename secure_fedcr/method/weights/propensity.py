@@ -15,7 +15,8 @@ from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method import precision
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.gate import Gate
-from secure_fedcr.method.requests import Part, Steps, SumRequest, T, add_chunks, counts, part
+from secure_fedcr.method.requests import Part, Steps, SumRequest, T, counts, part
+from secure_fedcr.method.weights.sites import sums_at
 from secure_fedcr.method.weights.terms import (
     Pairs,
     Term,
@@ -23,10 +24,9 @@ from secure_fedcr.method.weights.terms import (
     collinearity,
     level_groups,
     owners,
-    raw_columns,
     separation,
 )
-from secure_fedcr.method.weights.weighting import Weighting, column_sensitivity
+from secure_fedcr.method.weights.weighting import Weighting, column_sensitivity, with_site_intercept
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Analyses
 from secure_fedcr.rows import Rows
@@ -40,6 +40,7 @@ class NewtonSums(NamedTuple, Generic[T]):
     gradient: T
     hessian: T  # the opened entries of its upper triangle
     arm_sizes: T | None  # in the first round only
+    site_spread: T | None  # Σu² over patients, in the rounds that solve for each site's intercept u
 
 
 NewtonRequest = SumRequest[NewtonSums[Part], NewtonSums[Floats]]
@@ -84,7 +85,14 @@ def _class_counts(plan: Plan, terms: Sequence[Term], sums: NewtonSums[Floats]) -
 
 
 def _request(
-    plan: Plan, sites: int, terms: Sequence[Term], pairs: Pairs, model: Model, information: float, patients: int
+    plan: Plan,
+    sites: int,
+    terms: Sequence[Term],
+    pairs: Pairs,
+    model: Model,
+    information: float,
+    patients: int,
+    by_site: bool,
 ) -> NewtonRequest:
     """`information` is the last Σp(1 − p). `patients` is 0 in the first round, which counts them."""
     columns, upper, margins = column_sensitivity(terms, model), np.triu(pairs.opened), level_groups(plan, terms)
@@ -97,25 +105,46 @@ def _request(
             groups=margins + pairs.groups,
         ),
         None if patients else arm_sizes(plan),
+        part(precision.site_spread(patients), "how far the sites differ", groups=level_groups(plan, ()))
+        if by_site
+        else None,
     )
 
-    def measure(chunk: Rows) -> NewtonSums[Floats]:
-        design = model.design(raw_columns(terms, chunk))
-        gradient, hessian = logistic.newton_sums(design, chunk.exposed, model.coefficients)
-        return NewtonSums(gradient, hessian[upper], count_arms(chunk))
+    def measure(rows: Rows, _: int) -> NewtonSums[Floats]:
+        common = sums_at(terms, model, rows)
+        if not by_site:
+            return NewtonSums(common.gradient, common.hessian[upper], count_arms(rows), None)
+        own_model = with_site_intercept(terms, model, rows)
+        own, intercept = sums_at(terms, own_model, rows), own_model.coefficients[0] - model.coefficients[0]
+        return NewtonSums(
+            precision.without_site_means(common.gradient, own.gradient),
+            precision.without_site_means(common.hessian, own.profiled_hessian())[upper],
+            None,
+            precision.own_site_spread(intercept, len(rows)),
+        )
 
-    implied = partial(_class_counts, plan, terms)
-    return SumRequest(
-        "propensity", sites, parts, lambda rows, _: add_chunks(rows, measure), np.concatenate(model), implied
-    )
+    return SumRequest("propensity", sites, parts, measure, np.concatenate(model), partial(_class_counts, plan, terms))
 
 
 def _read(parts: NewtonSums[Part], sums: NewtonSums[Floats], pairs: Pairs, model: Model) -> _Derivatives:
     upper, noise = np.zeros((2, *pairs.opened.shape))
     upper[np.triu(pairs.opened)] = sums.hessian
     noise[np.triu(pairs.opened)] = parts.hessian.noise
-    hessian = logistic.impute(upper + np.triu(upper, 1).T, pairs.opened)
-    return _Derivatives(model, sums.gradient, hessian, parts.gradient.noise, np.diag(noise))
+    gradient, hessian = sums.gradient.copy(), upper + np.triu(upper, 1).T
+    if sums.site_spread is not None:
+        # The slopes' sums are within sites. With the overall means put back, one Newton step moves the slopes by those
+        # sums alone, and keeps the common intercept where the model without the sites' fits the share exposed.
+        mean = hessian[0, 1:] / hessian[0, 0]
+        gradient[1:] += mean * gradient[0]
+        hessian[1:, 1:] += np.outer(mean, hessian[0, 1:])
+    return _Derivatives(model, gradient, logistic.impute(hessian, pairs.opened), parts.gradient.noise, np.diag(noise))
+
+
+def _site_spread(parts: NewtonSums[Part], sums: NewtonSums[Floats], patients: int) -> float:
+    """The root mean square of the sites' intercepts, with the rounding error added so that it is not understated."""
+    if parts.site_spread is None or sums.site_spread is None:
+        return 0.0
+    return float(np.sqrt((max(sums.site_spread[0], 0) + parts.site_spread.noise[0]) / patients))
 
 
 def _at_intercept(newton: _Derivatives, share: float) -> _Derivatives:
@@ -174,6 +203,21 @@ def _refuse_repeats(plan: Plan, terms: Sequence[Term], pairs: Pairs, first: _Der
             raise collinearity(other.name, repr(one.name))
 
 
+def count_patients(plan: Plan, sites: int) -> Steps[tuple[int, int]]:
+    sizes = yield from SumRequest("arms", sites, arm_sizes(plan), lambda rows, _: count_arms(rows)).ask()
+    return int(sizes[0]), int(sizes[1])
+
+
+def fit_sites_alone(plan: Plan, sites: int, wanted: Analyses) -> Steps[Weighting]:
+    """With no covariate, the common intercept follows from the arms' sizes. One round says how far sites differ."""
+    patients = yield from count_patients(plan, sites)
+    model = Model(np.zeros(0), np.zeros(0), np.log([patients[1] / patients[0]]))
+    information = patients[0] * patients[1] / sum(patients)
+    request = _request(plan, sites, (), choose_pairs(plan, {}, ()), model, information, sum(patients), by_site=True)
+    spread = _site_spread(request.parts, (yield from request.ask()), sum(patients))
+    return Weighting(plan, (), model, np.array([[information]]), patients, wanted, False, spread, sites)
+
+
 def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wanted: Analyses) -> Steps[Weighting]:
     """The first round scales each column by its declared range. Later ones scale it by what was measured."""
     pairs, owner = choose_pairs(plan, gate, terms), owners(terms)
@@ -182,7 +226,8 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wa
     information, patients, scaled = plan.privacy.threshold / 2, (0, 0), False
     history: list[tuple[Floats, Floats]] = []
     for number in range(1, MOST_ROUNDS + 1):
-        request = _request(plan, sites, terms, pairs, model, information, sum(patients))
+        by_site = scaled and plan.analysis.adjust_for_site  # scaling needs the moments over all sites
+        request = _request(plan, sites, terms, pairs, model, information, sum(patients), by_site)
         sums = yield from request.ask()
         newton = _read(request.parts, sums, pairs, model)
         if sums.arm_sizes is not None:
@@ -203,7 +248,8 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wa
         model = newton.model
         if not scaled and not pairs.opened.all():
             continue  # once the coefficients move, a rare pair makes the sums too coarse to measure a narrow column
-        history.append((model.coefficients, newton.gradient))
+        if by_site or not plan.analysis.adjust_for_site:
+            history.append((model.coefficients, newton.gradient))
         hessian = logistic.positive_definite(
             newton.hessian, float(np.median(newton.diagonal_noise)) if trusted else 0.02 * information
         )
@@ -217,5 +263,6 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wa
         # from settling is given more room with each round past the usual five.
         tolerance = (0.25 if pairs.opened.all() else 0.02) + noise * 5 * max(number - 4, 1)
         if trusted and step @ newton.gradient < tolerance:
-            return Weighting(plan, tuple(terms), model, hessian, patients, wanted, not pairs.opened.all())
+            spread, rare_pair = _site_spread(request.parts, sums, sum(patients)), not pairs.opened.all()
+            return Weighting(plan, tuple(terms), model, hessian, patients, wanted, rare_pair, spread, sites)
     raise separation(owner[np.abs(model.coefficients[1:]).argmax()].name)

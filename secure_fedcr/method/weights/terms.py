@@ -7,7 +7,7 @@ from itertools import combinations, product
 import numpy as np
 
 from audit.release import Group
-from secure_fedcr.core.arrays import Bools, Floats
+from secure_fedcr.core.arrays import Array, Bools, Floats
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.gate import Gate
@@ -39,10 +39,14 @@ class Term:
 
 def raw_columns(terms: Sequence[Term], rows: Rows) -> Floats:
     """The model's columns before centring, of shape (columns, patients)."""
-    columns = []
+    columns: list[Array] = []
     for term in terms:
         values = rows.covariates[term.covariate]
-        columns += [values == own[0] for own in term.classes[1:]] if term.levels else [values]
+        columns += (
+            [np.isin(values, own) if own[1:] else values == own[0] for own in term.classes[1:]]
+            if term.levels
+            else [values]
+        )
     return np.array(columns, dtype=np.float64).reshape(len(columns), len(rows))
 
 
@@ -76,28 +80,40 @@ def refuse_separation(plan: Plan, gate: Gate, smaller_arm: float) -> None:
             raise separation(name)
 
 
+def _classes(levels: int, passing: Sequence[int], ordered: bool) -> tuple[tuple[int, ...], ...]:
+    """Each passing level, followed by the rare ones that join it: the nearest if they are ordered, else the first."""
+    rare = [level for level in range(levels) if level not in passing]
+    host = {level: min(passing, key=lambda own: abs(own - level) * ordered) for level in rare}
+    return tuple((own, *(level for level in rare if host[level] == own)) for own in passing)
+
+
 def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
-    """A level that fails in either arm joins the first that passes. A covariate left with one class is dropped."""
+    """A level that fails in either arm joins one that passes. A covariate left with one class is dropped."""
     terms, notes = [], []
     for c, (name, covariate) in enumerate(plan.covariates.items()):
-        passing = sorted(set.intersection(*_passing(plan, gate, c)))
-        rare = [i for i in range(len(covariate.categories)) if i not in passing]
+        by_arm, labels = _passing(plan, gate, c), covariate.categories
+        passing = sorted(set.intersection(*by_arm))
         if len(passing) < 2:
             text = f"The analysis is NOT adjusted for {name}: too few patients in an arm differ on it."
+            if not set.union(*by_arm):
+                text += " If it stands for the site, remove it and set adjust_for_site = true under [analysis]."
             notes.append(Note(topic="covariate", text=text))
         elif covariate.range:
             terms.append(Term(c, name, ends=covariate.range, discrete=not gate[groups.inside_range(plan, c)]))
         else:
-            terms.append(Term(c, name, ((passing[0], *rare), *((i,) for i in passing[1:])), covariate.categories))
-            if rare:
-                merged = ", ".join(covariate.categories[i] for i in rare)
-                kept = covariate.categories[passing[0]]
-                text = f"In {name}, too few patients in an arm have {merged}: merged with {kept}."
+            classes = _classes(len(labels), passing, covariate.ordered)
+            terms.append(Term(c, name, classes, labels))
+            for kept, *rare in (own for own in classes if own[1:]):
+                merged = ", ".join(labels[i] for i in rare)
+                text = f"In {name}, too few patients in an arm have {merged}: merged with {labels[kept]}."
                 notes.append(Note(topic="covariate", text=text))
     return terms, notes
 
 
 def level_groups(plan: Plan, terms: Sequence[Term], arms: Sequence[int] = (0, 1)) -> tuple[Group, ...]:
+    """The groups that sums of the model's columns tell apart. With no terms, those are the arms."""
+    if not terms:
+        return tuple(groups.beyond(plan, arm, -1) for arm in arms)
     return tuple(groups.with_level(plan, t.covariate, own, arm) for t in terms for own in t.classes for arm in arms)
 
 

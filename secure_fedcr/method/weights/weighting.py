@@ -1,14 +1,14 @@
 """The fitted propensity model at work: each patient's weight, and how far a weight could give a level away."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from secure_fedcr.core.arrays import Floats, histograms
-from secure_fedcr.core.logistic import Model, stabilised_weights
+from secure_fedcr.core.logistic import Model, site_intercept, stabilised_weights
 from secure_fedcr.method import precision
 from secure_fedcr.method.precision import WeightSensitivity
 from secure_fedcr.method.weights.terms import Term, owners, raw_columns
@@ -23,6 +23,13 @@ def column_sensitivity(terms: Sequence[Term], model: Model) -> Floats:
     return np.array([1, *((term.ends[1] - term.ends[0]) / scale if term.discrete else 1 for term, scale in columns)])
 
 
+def with_site_intercept(terms: Sequence[Term], model: Model, rows: Rows) -> Model:
+    log_odds = np.concatenate([model.coefficients @ model.design(raw_columns(terms, own)) for own in rows.chunks()])
+    coefficients = model.coefficients.copy()
+    coefficients[0] += site_intercept(log_odds, rows.exposed)
+    return model._replace(coefficients=coefficients)
+
+
 @dataclass(frozen=True, eq=False)
 class Weighting:
     plan: Plan
@@ -32,9 +39,17 @@ class Weighting:
     patients: tuple[int, int]
     analyses: Analyses
     rare_pair: bool  # some pair of levels failed the gate
+    site_spread: float = 0.0  # with `adjust_for_site`: the root mean square of the sites' intercepts, rounded up
+    sites: int = 0
 
     def design(self, rows: Rows) -> Floats:
         return self.model.design(raw_columns(self.terms, rows))
+
+    def at_site(self, rows: Rows) -> "Weighting":
+        """With the intercept of the site whose rows, of both arms, these are."""
+        if not self.plan.analysis.adjust_for_site:
+            return self
+        return replace(self, model=with_site_intercept(self.terms, self.model, rows))
 
     def weigh(self, log_odds: Floats, arm: int) -> Floats:
         share = self.patients[1] / sum(self.patients)
@@ -58,13 +73,20 @@ class Weighting:
             return float(max(own @ covariance @ own, 0) ** 0.5)
 
         numeric = deviation([not term.discrete for term in owner])
-        weight = square = 0.0
+        contrasts = []  # for each covariate with levels: their log-odds, and the other covariates' deviation
         for term in discrete:
             own = np.array([False, *(other is term for other in owner)])
             first_level = np.concatenate([[0], (term.ends[0] - self.model.centre) / self.model.scale])
             log_odds = slopes @ np.where(own, first_level, mean) + np.concatenate([[0], effects[own]])
-            others = deviation([other is not term for other in owner])
-            if precision.level_shows_in_weights(np.ptp(log_odds), others, numeric, patterns, self.plan.privacy.cap):
+            contrasts.append((log_odds, deviation([other is not term for other in owner]), patterns))
+        if self.site_spread:  # the site is one more, whose many levels can hide each other
+            others = float(
+                np.hypot(deviation([True] * len(owner)), self.site_spread * (self.sites > precision.FEW_PATTERNS))
+            )
+            contrasts.append((slopes @ mean + self.site_spread * np.array([-1, 1]), others, patterns * self.sites))
+        weight = square = 0.0
+        for log_odds, others, combinations in contrasts:
+            if precision.level_shows_in_weights(np.ptp(log_odds), others, numeric, combinations, self.plan.privacy.cap):
                 # By level, with the other covariates at their mean and one standard deviation to either side.
                 weights = self.weigh(log_odds + others * np.array([[-1], [0], [1]]), arm)
                 weight = max(weight, np.ptp(weights, 1).max())
