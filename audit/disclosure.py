@@ -17,6 +17,7 @@ FINEST = {
     Content.WEIGHT: 1.0,
     Content.PLACE: 0.5,
     Content.MODEL: 0.01,
+    Content.REGRESSION: 0.01,
     Content.UPDATE: 0.01,
     Content.VARIANCE: 0.005,
     Content.CROSS: 0.02,

@@ -19,6 +19,8 @@ class Space(NamedTuple):
     arm: str = ""
     covariates: tuple[int, ...] = ()  # none for the time axis
     pool: tuple[int, ...] = ()  # the sites whose patients these are, if not the whole roster's
+    events: tuple[int, ...] = ()  # if given, only those with one of these outcomes by the tick `until`
+    until: int = 0
 
 
 class Group(NamedTuple):
@@ -37,6 +39,7 @@ class Content(StrEnum):
     VARIANCE = "a sum of squares for a standard error"
     CROSS = "a sum for the propensity model's share of a standard error"
     BALANCE = "a total of covariates"
+    REGRESSION = "a sum for a regression model"
     BAND = "a site's size band"
     SIZE = "a site's exact size"
     KNOTS = "a site's choice of knots"

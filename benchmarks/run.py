@@ -5,6 +5,7 @@ Usage: python benchmarks/run.py [CASE...]      (it needs Linux, and Rscript with
 
 import json
 import os
+import re
 import shutil
 import statistics
 import subprocess
@@ -55,7 +56,9 @@ def demo_shaped(folder: Path, patients: int, sites: int = 10) -> list[Path]:
     rng, files = np.random.default_rng(0), [folder / f"site-{i:03}.csv" for i in range(sites)]
     for path, size in zip(files, np.diff(shares.cumsum() * patients // shares.sum(), prepend=0), strict=True):
         synthetic.patients(rng, size).to_csv(path, index=False)
-    (folder / "plan.toml").write_text(synthetic.PLAN.replace("adjust_for_site = true", ""))  # as the peer does it
+    (folder / "plan.toml").write_text(
+        re.sub(r"\[analysis\][^#]*#.*?\n\n", "", synthetic.PLAN, flags=re.S)
+    )  # as the peer has it
     return files
 
 

@@ -15,6 +15,7 @@ RequestName = Literal[
     "propensity",
     "cells",
     "update",
+    "regression",
     "size",
     "knots",
     "alone",

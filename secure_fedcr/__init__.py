@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from secure_fedcr.errors import DataError, Error, PlanError, ProtocolError, StudyStopped, UsageError
     from secure_fedcr.plan import Plan
     from secure_fedcr.reading.plan_file import load_plan
-    from secure_fedcr.report.figures import plot_balance, plot_difference, plot_incidence
+    from secure_fedcr.report.figures import plot_balance, plot_difference, plot_hazards, plot_incidence
     from secure_fedcr.result import Result
     from secure_fedcr.simulation.synthetic import demo as demo_data
 
@@ -34,6 +34,7 @@ __all__ = [
     "load_result",
     "plot_balance",
     "plot_difference",
+    "plot_hazards",
     "plot_incidence",
     "run_pooled",
     "run_study",

@@ -14,12 +14,14 @@ MAX_CAUSES = 20
 MAX_COVARIATES = 100
 MAX_LEVELS = 300  # over all covariates together; a numeric covariate counts as two
 MAX_REPORT_TIMES = 64
+MAX_SUBGROUPS = 10
 MAX_TICKS = 100_000
 MAX_TABLES = 2_000_000  # (causes + 1)² × ticks, which the influence tables grow with
 PATIENTS_PER_TIME_POINT = 10
 
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 Method = Literal["aggregate", "relay", "relay-as-published"]
+LeftOut = Literal["ineligible", "incomplete", "at a site with one arm"]
 DAYS_IN: dict[Unit, float] = {
     "seconds": 1 / 86400,
     "minutes": 1 / 1440,
@@ -117,10 +119,13 @@ class Exposure(Table):
     column: Name
     exposed: Codes
     control: Codes
+    excluded: tuple[Code, ...] = added((), max_length=1000)  # patients who are in neither arm, and are left out
+    exposed_label: Name | None = added(None)
+    control_label: Name | None = added(None)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _refuse_repeats("code", self.exposed + self.control)
+        _refuse_repeats("code", self.exposed + self.control + self.excluded)
         return self
 
 
@@ -131,6 +136,7 @@ class Covariate(Table):
     levels: tuple[Code, ...] = ()
     merge: tuple[Codes, ...] = added(())  # each list of levels is analysed as one
     ordered: bool = added(False, strict=True)  # a rare level then joins its neighbour
+    label: Name | None = added(None)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -166,6 +172,27 @@ class Covariate(Table):
         return tuple(" or ".join(levels) for levels in self.classes)
 
 
+class Criterion(Table):
+    """Eligible rows have a number in the `range`, or one of the codes in `keep`, or none of those in `drop`."""
+
+    range: tuple[Number, Number] | None = None
+    keep: tuple[Code, ...] = Field(default=(), max_length=1000)
+    drop: tuple[Code, ...] = Field(default=(), max_length=1000)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(map(bool, (self.range, self.keep, self.drop))) != 1:
+            raise ValueError("give one of `range = [lowest, highest]`, `keep = [...]` and `drop = [...]`")
+        if self.range and self.range[0] > self.range[1]:
+            raise ValueError("`range` must be [lowest, highest], the lowest first")
+        return self
+
+    def __str__(self) -> str:
+        if self.range:
+            return f"from {self.range[0]:g} to {self.range[1]:g}"
+        return " or ".join(self.keep) or f"not {' or '.join(self.drop)}"
+
+
 class Privacy(Table):
     min_count: int = Field(default=11, ge=1, le=100, strict=True)
     colluding_sites: int = Field(default=1, ge=0, le=10, strict=True)
@@ -185,13 +212,16 @@ class Analysis(Table):
     method: Method = "aggregate"
     max_weight: Number = Field(default=20, ge=1, le=1000)
     adjust_for_site: bool = added(False, strict=True)
+    hazard_ratios: bool = added(False, strict=True)
+    regression: bool = added(False, strict=True)
+    subgroups: tuple[Name, ...] = added((), max_length=MAX_SUBGROUPS)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.adjust_for_site and self.method != "aggregate":
-            raise ValueError(
-                f'the method "{self.method}" cannot do `adjust_for_site`; use "aggregate", or remove that key'
-            )
+        for key in ("adjust_for_site", "hazard_ratios", "regression", "subgroups"):
+            if getattr(self, key) and self.method != "aggregate":
+                raise ValueError(f'the method "{self.method}" cannot do `{key}`; use "aggregate", or remove that key')
+        _refuse_repeats("subgroup", self.subgroups)
         return self
 
 
@@ -211,10 +241,17 @@ class Plan(Table):
     data: Data = Data()
     privacy: Privacy = Privacy()
     analysis: Analysis = Analysis()
+    eligibility: dict[Name, Criterion] = added({}, max_length=MAX_COVARIATES)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _refuse_repeats("column", self.columns)
+        _refuse_repeats("column", self.analysed)
+        _refuse_repeats("column", dict.fromkeys([*self.analysed, *self.eligibility]))
+        if self.exposure.excluded and self.exposure.column in self.eligibility:
+            raise ValueError("give `excluded` under [exposure], or that column under [eligibility], but not both")
+        for name in self.analysis.subgroups:
+            if not (name in self.covariates and self.covariates[name].levels):
+                raise ValueError(f"the subgroup {name!r} must be under [covariates], with `levels`")
         if sum(len(covariate.levels) or 2 for covariate in self.covariates.values()) > MAX_LEVELS:
             raise ValueError(f"the covariates have more than {MAX_LEVELS} levels together; merge or remove some")
         if self.horizon > (most := MAX_TABLES // (len(self.causes) + 1) ** 2):
@@ -222,7 +259,35 @@ class Plan(Table):
         return self
 
     @property
+    def criteria(self) -> dict[str, Criterion]:
+        """By column, all that makes a row eligible."""
+        excluded = self.exposure.excluded
+        return self.eligibility | ({self.exposure.column: Criterion(drop=excluded)} if excluded else {})
+
+    @property
+    def reasons_to_leave_out(self) -> tuple[LeftOut, ...]:
+        """Those whose numbers are counted. That opens more, so a plan without these newer keys has none."""
+        analysis = self.analysis
+        asked = bool(self.criteria or analysis.hazard_ratios or analysis.regression or analysis.subgroups)
+        possible: dict[LeftOut, object] = {
+            "ineligible": self.criteria,
+            "incomplete": self.data.missing == "drop",
+            "at a site with one arm": analysis.adjust_for_site,
+        }
+        return tuple(why for why, can in possible.items() if can and asked and analysis.method == "aggregate")
+
+    def label(self, name: str) -> str:
+        """Of an arm or a covariate, for people."""
+        arms = {"exposed": self.exposure.exposed_label, "control": self.exposure.control_label}
+        return (self.covariates[name].label if name in self.covariates else arms.get(name)) or name
+
+    @property
     def columns(self) -> tuple[str, ...]:
+        """All that are read."""
+        return tuple(dict.fromkeys([*self.analysed, *self.eligibility]))
+
+    @property
+    def analysed(self) -> tuple[str, ...]:
         times = [name for name in (self.time.column, self.time.start, self.time.end) if name]
         return (*times, self.outcome.column, self.exposure.column, *self.covariates)
 

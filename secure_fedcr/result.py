@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Literal
 
+from protocol.record import added
 from secure_fedcr.plan import Method, Plan, Table
 
 if TYPE_CHECKING:
@@ -12,9 +13,12 @@ Analyses = tuple[AnalysisName, ...]
 Quantity = Literal["cif", "rmtl", "survival", "rmst"]
 Arm = Literal["exposed", "control", "difference", "ratio"]
 Basis = Literal["updated", "interpolated", "withheld", "pooled"]
+Model = Literal["cause-specific", "subdistribution"]
+MODELS: tuple[Model, Model] = ("cause-specific", "subdistribution")
+Precision = Literal["exact", "rounded", "withheld"]
 Topic = Literal["withheld", "interpolated", "covariate", "precision", "method"]
 BOTH: Analyses = ("unweighted", "weighted")
-ARMS: tuple[Arm, Arm] = ("control", "exposed")  # indexed by the exposure, 0 or 1
+ARMS: tuple[Literal["control"], Literal["exposed"]] = ("control", "exposed")  # indexed by the exposure, 0 or 1
 
 
 class Estimate(Table):
@@ -68,6 +72,106 @@ class Balance(Table):
     standardised_difference: float
 
 
+class Ratio(Table):
+    """What every row with a ratio has. A withheld one has no numbers, and a `reason`."""
+
+    log_ratio: float | None = None
+    se: float | None = None  # of the log ratio
+    basis: Basis
+    ratio: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    p_value: float | None = None  # Wald's
+    reason: str = ""
+
+
+class HazardRatio(Ratio):
+    """One row of hazards.csv: exposed over control."""
+
+    analysis: AnalysisName
+    model: Model
+    cause: str
+    se_known_weights: float | None = None
+    chi_square: float | None = None  # unweighted: the log-rank statistic, or Gray's
+    p_chi_square: float | None = None
+    time: float | None = None  # at which follow-up is cut
+
+
+class Coefficient(Ratio):
+    """One row of regression.csv: a level against the first, or one unit of a numeric covariate."""
+
+    model: Model
+    cause: str
+    term: str
+    level: str
+
+
+class Subgroup(Ratio):
+    """One row of subgroups.csv: the exposure's adjusted hazard ratio within one level."""
+
+    model: Model
+    cause: str
+    covariate: str
+    level: str
+    p_interaction: float | None = None
+
+
+class OddsRatio(Ratio):
+    """One row of propensity.csv: the odds of being exposed."""
+
+    term: str
+    level: str
+
+
+class Baseline(Table):
+    """One row of baseline.csv: a covariate in one arm, before weighting. A level's mean is its share."""
+
+    covariate: str
+    level: str
+    arm: Arm
+    patients: int | None
+    mean: float
+    sd: float | None
+    difference_before: float  # standardised, exposed less control
+    difference_after: float
+    basis: Precision
+
+
+class Figure(Table):
+    """One row of cohort.csv. Times are in the plan's unit, and follow-up is cut at the horizon."""
+
+    item: str
+    cause: str = ""
+    arm: Literal["exposed", "control", "both"]
+    value: float | None
+    basis: Precision
+    note: str = ""
+
+
+_RATIO = ("ratio", "lower", "upper", "p_value")
+# Each further table of a result: its file, and its columns in order.
+TABLES: dict[str, tuple[str, tuple[str, ...]]] = {
+    "hazards": (
+        "hazards.csv",
+        (
+            *("analysis", "model", "cause", "log_ratio", "se", "se_known_weights", "chi_square", "basis"),
+            *(*_RATIO, "p_chi_square", "time", "reason"),
+        ),
+    ),
+    "regression": (
+        "regression.csv",
+        ("model", "cause", "term", "level", "log_ratio", "se", "basis", *_RATIO, "reason"),
+    ),
+    "subgroups": (
+        "subgroups.csv",
+        ("model", "cause", "covariate", "level", "log_ratio", "se", "basis", *_RATIO, "p_interaction", "reason"),
+    ),
+    "odds_ratios": ("propensity.csv", ("term", "level", "log_ratio", "se", "basis", *_RATIO)),
+    "baseline": ("baseline.csv", tuple(Baseline.model_fields)),
+    "cohort": ("cohort.csv", tuple(Figure.model_fields)),
+}
+
+
 class Note(Table):
     """Something a reader must know. Notes on a `covariate` change what was adjusted for and are shown first."""
 
@@ -78,7 +182,7 @@ class Note(Table):
 class Result(Table):
     """A study's result, as saved in result.json."""
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 1  # 2 if it has any of the further tables
     plan: Plan
     method: Method | Literal["pooled"]
     sites: int
@@ -89,6 +193,12 @@ class Result(Table):
     at_risk: tuple[AtRisk, ...]
     balance: tuple[Balance, ...]
     notes: tuple[Note, ...]
+    hazards: tuple[HazardRatio, ...] = added(())
+    regression: tuple[Coefficient, ...] = added(())
+    subgroups: tuple[Subgroup, ...] = added(())
+    odds_ratios: tuple[OddsRatio, ...] = added(())
+    baseline: tuple[Baseline, ...] = added(())
+    cohort: tuple[Figure, ...] = added(())
 
     def estimates_frame(self) -> "pd.DataFrame":
         """The rows of estimates.csv. Withheld numbers are NaN."""
@@ -103,6 +213,36 @@ class Result(Table):
     def balance_frame(self) -> "pd.DataFrame":
         """Covariate balance before and after weighting."""
         return _frame(self.balance, Balance)
+
+    def _further(self, name: str) -> "pd.DataFrame":
+        import pandas as pd
+
+        frame = pd.DataFrame([dict(row) for row in getattr(self, name)], columns=list(TABLES[name][1]))
+        return frame.astype({column: float for column in frame.columns if frame[column].isna().all()})
+
+    def hazards_frame(self) -> "pd.DataFrame":
+        """The exposure's hazard ratios, with the log-rank and Gray tests."""
+        return self._further("hazards")
+
+    def regression_frame(self) -> "pd.DataFrame":
+        """The coefficients of the Cox and Fine-Gray models."""
+        return self._further("regression")
+
+    def subgroups_frame(self) -> "pd.DataFrame":
+        """The exposure's hazard ratio within each level of each subgroup."""
+        return self._further("subgroups")
+
+    def odds_ratios_frame(self) -> "pd.DataFrame":
+        """The propensity model."""
+        return self._further("odds_ratios")
+
+    def baseline_frame(self) -> "pd.DataFrame":
+        """The covariates by arm."""
+        return self._further("baseline")
+
+    def cohort_frame(self) -> "pd.DataFrame":
+        """Patients, events and follow-up by arm, and the numbers left out."""
+        return self._further("cohort")
 
 
 def _frame(records: tuple[Table, ...], model: type[Table]) -> "pd.DataFrame":

@@ -1,13 +1,14 @@
 """One site's patients, coded as the plan says."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.record import digest
+from secure_fedcr.plan import LeftOut
 
 CHUNK = 1 << 15  # rows worked on at once, which bounds memory and stays in the processor's cache
 
@@ -20,6 +21,7 @@ class Rows:
     outcome: NDArray[np.uint8]  # 0 is censored, and j is the plan's j-th cause
     exposed: NDArray[np.bool_]
     covariates: tuple[NDArray[Any], ...]  # in the plan's order: float64 values, or int16 indices into `categories`
+    left_out: Mapping[LeftOut, int] = field(default_factory=dict)  # of a whole site, if the plan counts them
 
     def __len__(self) -> int:
         return len(self.tick)
@@ -40,7 +42,8 @@ class Rows:
     def digest(self) -> str:
         """A hash of the coded rows that does not depend on their order. It stays at the site."""
         table = np.column_stack([self.tick, self.outcome, self.exposed, *self.covariates]).astype("<f8") + 0.0
-        return digest(np.sort(table.view(f"V{table.shape[1] * 8}").ravel()).tobytes())
+        left_out = np.array(list(self.left_out.values()), "<i8").tobytes()
+        return digest(np.sort(table.view(f"V{table.shape[1] * 8}").ravel()).tobytes() + left_out)
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:

@@ -36,7 +36,14 @@ control = [0]
 
 
 def make_plan(
-    report=(100, 200), causes=2, covariates=None, method="aggregate", name="small study", by_site=False, **privacy
+    report=(100, 200),
+    causes=2,
+    covariates=None,
+    method="aggregate",
+    name="small study",
+    by_site=False,
+    more=(),
+    **privacy,
 ):
     return Plan.model_validate(
         {
@@ -49,7 +56,7 @@ def make_plan(
             },
             "exposure": {"column": "arm", "exposed": [1], "control": [0]},
             "covariates": covariates or {},
-            "analysis": {"method": method, "adjust_for_site": by_site},
+            "analysis": {"method": method, "adjust_for_site": by_site, **dict(more)},
             "privacy": privacy,
         }
     )

@@ -10,11 +10,14 @@ from protocol import masks
 from protocol.gates import keyed, shared
 from secure_fedcr.core.incidence import points
 from secure_fedcr.method import aggregate, precision
-from secure_fedcr.method.curves import pilot
+from secure_fedcr.method.curves import cells, pilot
 from secure_fedcr.method.editions import EDITIONS
-from secure_fedcr.method.gating import lattice
+from secure_fedcr.method.gating import events, groups, lattice
+from secure_fedcr.method.hazards import regression
 from secure_fedcr.method.weights import propensity, terms
 from secure_fedcr.study.exchanges.gate import shared as shared_rounds
+
+CHOOSE = regression.choose_designs
 
 
 def no_cover_for_minorities(monkeypatch):
@@ -108,6 +111,27 @@ def profiled_sums_as_they_are(monkeypatch):
 
 def no_cover_for_sites(monkeypatch):
     monkeypatch.setattr(propensity, "_site_spread", lambda *_: 0.0)
+
+
+def regression_on_every_level(monkeypatch):
+    monkeypatch.setattr(
+        regression, "choose_designs", lambda plan, _, terms, private: CHOOSE(plan, bool, terms, private)
+    )
+
+
+def subdistribution_whatever_competes(monkeypatch):
+    monkeypatch.setattr(regression, "choose_designs", lambda *given, private: CHOOSE(*given, private=False))
+
+
+def sites_with_one_level_count_in_full(monkeypatch):
+    def counted(plan, rows, honest=events._counted):
+        return ((group, groups.members(plan, group, rows).sum()) for group, _ in honest(plan, rows))
+
+    monkeypatch.setattr(events, "_counted", counted)
+
+
+def withheld_outcomes_in_no_cell(monkeypatch):
+    monkeypatch.setattr(cells, "_fold", lambda layout, mass: mass)
 
 
 def no_margin(monkeypatch):

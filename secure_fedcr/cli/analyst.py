@@ -61,7 +61,7 @@ def demo(
     from secure_fedcr import api
     from secure_fedcr.method.pooled import analyse
     from secure_fedcr.report import output
-    from secure_fedcr.report.tables import estimates_csv
+    from secure_fedcr.report.tables import estimates_csv, further_csvs
     from secure_fedcr.report.words import finding
     from secure_fedcr.simulation import synthetic
 
@@ -75,6 +75,7 @@ def demo(
         show("report")
         template = {f"sites/{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
         template |= {"plan.toml": synthetic.PLAN.encode(), "pooled/estimates.csv": estimates_csv(exact)}
+        template |= {f"pooled/{name}": data for name, data in further_csvs(exact).items()}
         output.write_folder(out, finished.files() | template)
     say(f"A synthetic study: {sum(map(len, sites.values())):,} made-up patients at {len(sites)} sites.\n")
     say(f"Private, in {finished.result.rounds} rounds:\n  {finding(finished.result)}")
@@ -177,6 +178,8 @@ def check(plan: PlanFile, file: SiteFile, mapping: MappingFile = None) -> None:
     outcomes = ", ".join(f"{name} {(ended == j).sum():,}" for j, name in enumerate(("censored", *study.causes)))
     say(f"{file} fits the plan: {len(rows):,} patients, {rows.exposed.sum():,} of them exposed.")
     say(f"By the horizon: {outcomes}. Followed beyond it: {len(rows) - len(ended):,}.")
+    if study.criteria:
+        say(f"Rows left out as ineligible: {data.ineligible:,}.")
     say(f"Rows left out for missing values: {data.dropped:,}. " * bool(data.dropped) + "These counts stay here.")
 
 
@@ -207,10 +210,10 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0)] = 0,
     jobs: Annotated[int | None, typer.Option(min=1, help="Processes.  [default: every core]")] = None,
     scenario: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A, B, C, sites-differ or visits.  [default: all]")
+        list[str] | None, typer.Option(metavar="NAME", help="A, B, C, sites-differ, visits or tests.  [default: all]")
     ] = None,
 ) -> None:
-    """Reproduce the paper's simulation study, and two scenarios more.
+    """Reproduce the paper's simulation study, and three scenarios more.
 
     Example: secure-fedcr simulate --repeats 20 --out quick-look
     """

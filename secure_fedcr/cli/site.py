@@ -68,7 +68,8 @@ def join(
     data = read_site(file, view.plan, columns)
     for warning in data.warnings:
         terminal.warn(warning)
-    say(f"\n{file} fits the plan: {len(data.rows):,} patients ({data.dropped:,} left out). These counts stay here.")
+    left_out = data.dropped + data.ineligible
+    say(f"\n{file} fits the plan: {len(data.rows):,} patients ({left_out:,} left out). These counts stay here.")
     enrol.require_new(home, view)
     if overlap := ledger.consider(
         home, view, data.rows.digest(), (columns.id or "", data.ids or ()), rules, accept_overlap

@@ -50,6 +50,7 @@ class Coarsening:
                 np.array(index, np.int16)[columns[name]] if index else columns[name]
                 for name, index in self.categories.items()
             ),
+            rows.left_out,
         )
 
     def in_first_plan(self, group: Group) -> Group:
@@ -58,8 +59,10 @@ class Coarsening:
         def parts(index: Index, whole: int) -> list[int]:
             return [part for part, holder in enumerate(index) if holder == whole] if index else [whole]
 
+        outcomes, last = (0, *(cause + 1 for cause in self.causes)), self.first.horizon + 1
+        events = tuple(own for j in group.space.events for own in parts(outcomes, j))
+        group = group._replace(space=group.space._replace(events=events))
         if not group.space.covariates:
-            outcomes, last = (0, *(cause + 1 for cause in self.causes)), self.first.horizon + 1
             ends = ((j, after, last if until > self.plan.horizon else until) for j, after, until in group.spans)
             return group._replace(spans=tuple((own, *span) for j, *span in ends for own in parts(outcomes, j)))  # type: ignore[misc]
         names = [list(self.plan.covariates)[c] for c in group.space.covariates]
@@ -92,9 +95,12 @@ def coarsen(first: Plan, plan: Plan) -> Coarsening:
     """Raises PlanError unless `plan` only coarsens `first`."""
     if first.analysis.method != "aggregate":
         raise PlanError('Only a study with method = "aggregate" can be coarsened after its gate.')
-    for table in ("exposure", "data", "privacy", "analysis"):
+    for table in ("exposure", "eligibility", "data", "privacy"):
         if getattr(first, table) != getattr(plan, table):
             raise _refuse(f"[{table}] has changed")
+    subgroups = tuple(name for name in first.analysis.subgroups if name in plan.covariates)
+    if plan.analysis != first.analysis.model_copy(update={"subgroups": subgroups}):
+        raise _refuse("[analysis] has changed")
     kept = tuple(time for time in first.time.report if time in plan.time.report)
     if plan.time != first.time.model_copy(update={"report": kept}):
         raise _refuse("[time] has changed in more than dropped report times")

@@ -10,10 +10,11 @@ class Edition(NamedTuple):
     margin: int  # how many more patients the gate asks, of each site, for a group that subdivides an opened one
     end_windows: bool  # the gate also tests stretches from either end of the time axis, beside the tree's nodes
     corrected: bool  # errors agree with each other, and intervals allow for any spread of events within a cell
+    describes: bool  # the result has the tables of who was in the study
     first_marks: tuple[int, ...] = ()  # once a plan is coarsened: the first plan's report times, whose tree stays
 
 
 EDITIONS = {
-    1: Edition(margin=0, end_windows=True, corrected=False),
-    2: Edition(margin=1, end_windows=False, corrected=True),
+    1: Edition(margin=0, end_windows=True, corrected=False, describes=False),
+    2: Edition(margin=1, end_windows=False, corrected=True, describes=True),
 }

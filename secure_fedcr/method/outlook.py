@@ -4,6 +4,7 @@ from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.gating.gate import Gate
 from secure_fedcr.method.gating.layout import Layout, lay_out, layout_notes
+from secure_fedcr.method.hazards.regression import Regression
 from secure_fedcr.method.weights.terms import choose_terms
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
@@ -23,6 +24,19 @@ def _interpolated(plan: Plan, layout: Layout) -> list[str]:
     return found
 
 
+def _models(plan: Plan, gate: Gate) -> list[str]:
+    found = []
+    for (model, cause, subgroup), design in Regression(plan, 0, gate, choose_terms(plan, gate)[0]).designs.items():
+        name = f"The {model} regression for {plan.causes[cause]}{subgroup and f', by {subgroup},'}"
+        if isinstance(design, str):
+            found.append(f"{name} is withheld: {design}.")
+        elif not subgroup:
+            whole = {term.name for term in design.terms if all(len(own) == 1 for own in term.classes)}
+            if lacking := ["the exposure"] * (not design.exposure) + [c for c in plan.covariates if c not in whole]:
+                found.append(f"{name} has too few events for some or all of: {', '.join(lacking)}.")
+    return found
+
+
 def outlook(plan: Plan, gate: Gate, edition: Edition) -> list[str]:
     """What will be withheld, merged, dropped or interpolated, in sentences. A relay withholds nothing, but may stop."""
     merged = [note.text for note in choose_terms(plan, gate)[1]]
@@ -33,4 +47,9 @@ def outlook(plan: Plan, gate: Gate, edition: Edition) -> list[str]:
     except StudyStopped as stopped:
         return [str(stopped).replace("The study stopped", "The study will stop")]
     withheld = [note.text for layout in layouts for note in layout_notes(plan, layout) if note.topic == "withheld"]
-    return [*withheld, *merged, *(text for layout in layouts for text in _interpolated(plan, layout))]
+    return [
+        *withheld,
+        *merged,
+        *_models(plan, gate),
+        *(text for layout in layouts for text in _interpolated(plan, layout)),
+    ]

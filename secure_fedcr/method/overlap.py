@@ -49,9 +49,9 @@ class Piece(NamedTuple):
 
 
 def _axis(plan: Plan, group: Group) -> Axis | None:
-    """None for pairs of levels and for numeric covariates, which are not compared."""
+    """None for pairs of levels, for numeric covariates and for a regression's groups, which are not compared."""
     space = group.space
-    if not space.arm or space.pool or len(space.covariates) > 1:
+    if not space.arm or space.pool or space.events or len(space.covariates) > 1:
         return None
     column = list(plan.covariates)[space.covariates[0]] if space.covariates else plan.outcome.column
     if space.covariates and plan.covariates[column].range:
@@ -165,7 +165,7 @@ def comparable(first: Plan, second: Plan) -> bool:
     def basis(plan: Plan) -> list[object]:
         arms = {frozenset(map(fold, getattr(plan.exposure, arm))) for arm in ARMS}
         columns = (plan.time.column, plan.time.start, plan.time.end, plan.outcome.column, plan.exposure.column)
-        return [arms, *(fold(column or "") for column in columns)]
+        return [arms, plan.criteria, *(fold(column or "") for column in columns)]
 
     return basis(first) == basis(second)
 

@@ -9,12 +9,25 @@ from secure_fedcr.core.arrays import Floats, histograms
 from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
 from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection, Series
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.method import estimates
+from secure_fedcr.method import cohort, estimates
 from secure_fedcr.method.estimates import ANY, ArmSeries
+from secure_fedcr.method.hazards import exact
 from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.method.weights.terms import Term, collinearity, owners, raw_columns, separation
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import ARMS, BOTH, Analyses, AnalysisName, AtRisk, Balance, Note, Result
+from secure_fedcr.result import (
+    ARMS,
+    BOTH,
+    Analyses,
+    AnalysisName,
+    AtRisk,
+    Balance,
+    Baseline,
+    Figure,
+    Note,
+    OddsRatio,
+    Result,
+)
 from secure_fedcr.rows import Rows, concatenate
 
 EXHAUSTED = 1e-10
@@ -55,8 +68,8 @@ def present_terms(plan: Plan, rows: Rows) -> list[Term]:
 
 def propensity(
     plan: Plan, rows: Rows, terms: Sequence[Term], sizes: Sequence[int] = ()
-) -> tuple[Floats, Floats, Projection]:
-    """Each patient's weight and score, and what fitting them takes off a variance.
+) -> tuple[exact.Weights, tuple[OddsRatio, ...]]:
+    """Each patient's weight and score, with what fitting them takes off a variance; and the model itself.
 
     With `sizes`, the rows are those of sites of these sizes in turn, and each site has a penalised intercept.
     """
@@ -77,7 +90,9 @@ def propensity(
     scores = design * (rows.exposed - logistic.probability(log_odds))
     inverse = np.linalg.inv(logistic.newton_sums(design, rows.exposed, coefficients)[1] + np.diag(penalty))
     weights = logistic.stabilised_weights(log_odds, rows.exposed, float(rows.exposed.mean()), plan.analysis.max_weight)
-    return weights, scores, Projection(2 * inverse - inverse @ scores @ scores.T @ inverse)
+    slopes, scale = slice(1, len(owner) + 1), raw.std(1)
+    model = cohort.odds_ratios(terms, coefficients[slopes] / scale, np.sqrt(np.diag(inverse)[slopes]) / scale, "pooled")
+    return (weights, scores, Projection(2 * inverse - inverse @ scores @ scores.T @ inverse)), model
 
 
 def _balance(rows: Rows, term: Term, weights: Floats) -> list[Balance]:
@@ -85,6 +100,25 @@ def _balance(rows: Rows, term: Term, weights: Floats) -> list[Balance]:
     means = np.array([[np.average(raw[:, own], 1, w[own]) for own in arms] for w in (np.ones(len(rows)), weights)])
     variances = np.array([raw[:, own].var(1) for own in arms])
     return estimates.balance(term.name, term.labels() if term.levels else [], means, variances)
+
+
+def _baseline(rows: Rows, terms: Sequence[Term], balance: Sequence[Balance]) -> tuple[Baseline, ...]:
+    deviations, patients = {}, {}
+    for term in terms:
+        by_arm = [rows.covariates[term.covariate][rows.exposed == arm] for arm in (0, 1)]
+        deviations[term.name] = np.array([own.std(ddof=min(len(own) - 1, 1)) for own in by_arm])
+        for label, (level,) in zip(term.labels(), term.classes, strict=True):
+            patients[term.name, label] = [int((own == level).sum()) for own in by_arm]
+    return cohort.baseline(balance, deviations, patients, exact=True)
+
+
+def _cohort(plan: Plan, sites: Sequence[Rows], rows: Rows, weights: Floats | None) -> tuple[Figure, ...]:
+    total, arms = histograms(rows.tick, rows.outcome, len(plan.causes), plan.horizon), list[cohort.ArmTotals | None]()
+    for own in (~rows.exposed, rows.exposed):
+        effective = None if weights is None else float(weights[own].sum() ** 2 / (weights[own] ** 2).sum())
+        arms.append(cohort.ArmTotals(total(own * 1.0), (), effective) if own.any() else None)
+    left_out = {why: sum(own.left_out.get(why, 0) for own in sites) for why in plan.reasons_to_leave_out}
+    return cohort.figures(plan, arms, left_out, exact=True)
 
 
 def _notes(plan: Plan, sites: Sequence[Rows], terms: Sequence[Term]) -> Iterator[Note]:
@@ -111,8 +145,11 @@ def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Resul
         "unweighted": (np.ones(len(rows)), np.zeros((0, len(rows))), KNOWN_WEIGHTS)
     }
     terms = present_terms(plan, rows)
+    odds_ratios: tuple[OddsRatio, ...] = ()
     if plan.weighted:
-        fits["weighted"] = propensity(plan, rows, terms, sizes) if terms or sizes else fits["unweighted"]
+        fits["weighted"], odds_ratios = (
+            propensity(plan, rows, terms, sizes) if terms or sizes else (fits["unweighted"], ())
+        )
     table, curves = [], []
     for analysis in (name for name in fits if name in wanted):
         weights, scores, projection = fits[analysis]
@@ -125,7 +162,9 @@ def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Resul
         table += estimates.table(plan, analysis, arms, projection, "pooled", reason)
         curves += estimates.curves(plan, analysis, arms, projection)
     times = [(0.0, -1), *zip(plan.time.report, plan.time.marks, strict=True)]
+    balance = tuple(row for term in terms for row in _balance(rows, term, fits["weighted"][0]))
     return Result(
+        format=2,
         plan=plan,
         method="pooled",
         sites=len(sites),
@@ -136,6 +175,11 @@ def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Resul
             for arm, own in members.items()
             for time, tick in times
         ),
-        balance=tuple(row for term in terms for row in _balance(rows, term, fits["weighted"][0])),
+        balance=balance,
+        hazards=exact.hazard_ratios(plan, rows, fits) if plan.analysis.hazard_ratios else (),
+        **exact.regression(plan, sites, terms),
+        odds_ratios=odds_ratios,
+        baseline=_baseline(rows, terms, balance),
+        cohort=_cohort(plan, sites, rows, fits["weighted"][0] if plan.weighted else None),
         notes=tuple(_notes(plan, sites, terms)),
     )

@@ -24,6 +24,7 @@ FINENESS = {
     Content.WEIGHT: 1.0,  # of one patient
     Content.PLACE: 0.5,  # of the cell's width
     Content.MODEL: 0.02,  # of the sum's standard error
+    Content.REGRESSION: 0.02,  # of the sum's standard error
     Content.UPDATE: 0.02,  # of the sum's standard error
     Content.VARIANCE: 0.01,  # of the sum
     Content.CROSS: 0.03,  # of the largest value that the sum could take
@@ -33,7 +34,9 @@ FINENESS = {
 
 # The step as a multiple of the sensitivity. It is least for the sums whose rounding passes straight into an estimate.
 # Without it, a lone censored patient is dated: test_lone_patient_who_failed_the_gate_is_not_dated.
-COVER = dict.fromkeys(FINENESS, 6.0) | {Content.MODEL: 2.0, Content.UPDATE: 2.0, Content.BALANCE: 2.0}
+COVER = dict.fromkeys(FINENESS, 6.0) | dict.fromkeys(
+    (Content.MODEL, Content.REGRESSION, Content.UPDATE, Content.BALANCE), 2.0
+)
 
 # Weights that take few values make each weighted sum an equation in how many patients have a level:
 # test_one_level_within_a_cell_is_not_counted.
@@ -46,6 +49,9 @@ REPEATED_BALANCE = 3  # each column's weighted total sees the same patient's wei
 RARE_PAIR_IN_GRADIENT = 8  # every sum of every round is another look at the pair
 RARE_PAIR_IN_HESSIAN = 20
 RARE_PAIR_IN_WHOLE_ARM = 5  # sums over a whole arm are otherwise so predictable that the pair would show
+
+REPEATED_RATIOS = 2.5  # a hidden patient is in each hazard ratio and test: test_nor_from_the_two_hazard_ratios
+RARE_PAIR_IN_REGRESSION = 5  # patients: test_a_rare_pair_is_not_counted_from_the_regressions_hessian
 
 # With `adjust_for_site`, the site is a covariate whose levels' weights are not public, but can be guessed:
 # test_one_sites_count_in_a_cell_is_not_read_from_its_weight.
@@ -230,6 +236,40 @@ def balance(patients: int, columns: Floats, sensitivity: WeightSensitivity) -> R
     weighted = columns * max(1, REPEATED_BALANCE * sensitivity.weight)
     one_patient = np.concatenate([columns, 2 * columns**2, weighted])
     return _rounding(Content.BALANCE, np.full(len(one_patient), patients), one_patient)
+
+
+# Hazard ratios. `event` is the most that one event moves the score, and `hidden` the most that a patient of an outcome
+# which failed the gate does.
+
+
+def hazard_update(expected: Floats, event: float, hidden: float, sensitivity: WeightSensitivity) -> Rounding:
+    return _rounding(
+        Content.UPDATE, expected**0.5, max(REPEATED_RATIOS * hidden, REPEATED_UPDATES * sensitivity.weight * event)
+    )
+
+
+def hazard_variance(expected: Floats, event: float, hidden: float, sensitivity: WeightSensitivity) -> Rounding:
+    return _rounding(Content.VARIANCE, expected, max(hidden**2, sensitivity.square * event**2))
+
+
+# Regression. Its columns are 0 or 1, or in standard deviations, and `information` is its last Hessian's diagonal. Each
+# level passed the gate within the cause, so only pairs of levels can be a minority.
+
+
+def regression_score(information: Floats) -> Rounding:
+    return _rounding(Content.REGRESSION, information**0.5)
+
+
+def regression_hessian(information: Floats, rate: float, rare: Bools, entries: tuple[Ints, ...]) -> Rounding:
+    """A patient adds their expected events, which are about `rate`, to the entry of each two columns that they have."""
+    standard_error = np.sqrt(rate * np.sqrt(np.outer(information, information)))
+    return _rounding(
+        Content.REGRESSION, standard_error[entries], rate * np.where(rare, RARE_PAIR_IN_REGRESSION, 1)[entries]
+    )
+
+
+def regression_variances(expected: Floats) -> Rounding:
+    return _rounding(Content.VARIANCE, expected)
 
 
 # The relay. Without these steps the next site dates a patient:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from secure_fedcr.rows import Rows
 MAX_PATIENTS = 10**10  # a larger count is a lie
 
 T = TypeVar("T")
+Rider = TypeVar("Rider")
 Parts = TypeVar("Parts")  # a record of Part
 Sums = TypeVar("Sums")  # the same record, of arrays
 Steps = Generator["Request", Any, T]
@@ -150,6 +151,48 @@ class TurnRequest:
 
 
 Request = GateRequest | SumRequest[Any, Any] | TurnRequest
+
+
+class Both(NamedTuple, Generic[T, Rider]):
+    """The records of two requests that share a round."""
+
+    main: T
+    rider: Rider
+
+
+def ask_both(main: SumRequest[Any, T], rider: SumRequest[Any, Rider] | None) -> Steps[tuple[T, Rider]]:
+    """Two requests in one round. A rider that asks for nothing leaves the round as it was."""
+    if not (rider and rider.by_path):
+        return (yield from main.ask()), rider.parts if rider else None  # type: ignore[return-value]
+    both: SumRequest[Any, Both[T, Rider]] = SumRequest(
+        main.name,
+        main.sites,
+        Both(main.parts, rider.parts),
+        lambda rows, site: Both(main.measure(rows, site), rider.measure(rows, site)),
+        np.concatenate([main.parameters, rider.parameters]),
+        lambda sums: main.implied(sums.main),
+    )
+    return (yield from both.ask())
+
+
+class Riding(Protocol):
+    def request(self) -> SumRequest[Any, Any] | None: ...
+    def take(self, request: Any, sums: Any) -> None: ...
+
+
+def alongside(steps: Steps[T], riding: Riding) -> Steps[T]:
+    """`steps`, all of them sums, with whatever `riding` asks for added to each round."""
+    opened = None
+    while True:
+        try:
+            request = steps.send(opened)
+        except StopIteration as done:
+            value: T = done.value
+            return value
+        assert isinstance(request, SumRequest)
+        opened, own = yield from ask_both(request, rider := riding.request())
+        if rider:
+            riding.take(rider, own)
 
 
 def add_chunks(rows: Rows, measure: Callable[[Rows], Sums]) -> Sums:

@@ -24,12 +24,19 @@ def describe(view: Channel) -> str:
         f"{name} ({', '.join(own.categories) if not own.range else f'{own.range[0]:g} to {own.range[1]:g}'})"
         for name, own in plan.covariates.items()
     ]
+    further = {
+        "hazard ratios": plan.analysis.hazard_ratios,
+        "regression": plan.analysis.regression,
+        f"subgroups by {' and '.join(plan.analysis.subgroups)}": plan.analysis.subgroups,
+    }
     lines = {
         "Study": plan.name,
         "Compares": f"{arms.column}: {', '.join(arms.exposed)} against {', '.join(arms.control)}",
         "Events": ", ".join(plan.causes),
         "Reported at": f"{', '.join(f'{t:g}' for t in time.report)} {time.unit}",
         "Adjusted for": "; ".join(covariates + ["site"] * plan.analysis.adjust_for_site) or "nothing",
+        "Also gives": ", ".join(name for name, asked in further.items() if asked) or "who was in the study",
+        "Eligible": "; ".join(f"{name} {criterion}" for name, criterion in plan.criteria.items()) or "every row",
         "Columns read": ", ".join(plan.columns),
         "Missing values": "stop the site" if plan.data.missing == "stop" else "such rows are left out",
         "Method": _METHODS[plan.analysis.method],

@@ -22,10 +22,10 @@ def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> 
         raise DataError(f"{approval.data} is gone, so nothing was answered. {remedy}")
     cache, key = folder / "rows.cache", ciphers.derive(secret, f"rows/{digest(Path(approval.data).read_bytes())}")
     with suppress(FileNotFoundError, InvalidTag):
-        tick, outcome, exposed, *covariates = np.load(
-            io.BytesIO(ciphers.decrypt(key, cache.read_bytes(), "rows"))
-        ).values()
-        return Rows(tick, outcome, exposed, tuple(covariates))
+        arrays = dict(np.load(io.BytesIO(ciphers.decrypt(key, cache.read_bytes(), "rows"))))
+        left_out = dict(zip(plan.reasons_to_leave_out, map(int, arrays.pop("left_out", ())), strict=True))
+        tick, outcome, exposed, *covariates = arrays.values()
+        return Rows(tick, outcome, exposed, tuple(covariates), left_out)
 
     from secure_fedcr.reading.site_file import read_site
 
@@ -34,6 +34,13 @@ def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> 
         raise DataError(
             f"{approval.data} has changed since this site joined, so nothing was answered from it. {remedy}"
         )
-    np.savez(packed := io.BytesIO(), rows.tick, rows.outcome, rows.exposed, *rows.covariates)
+    np.savez(
+        packed := io.BytesIO(),
+        rows.tick,
+        rows.outcome,
+        rows.exposed,
+        *rows.covariates,
+        left_out=list(rows.left_out.values()),
+    )
     files.write_durably(cache, ciphers.encrypt(key, packed.getvalue(), "rows"), private=True)
     return rows

@@ -52,11 +52,17 @@ control = []
 # Remove the # from those to adjust for. Take each range from clinical knowledge, never from the data.
 # Add `ordered = true` to levels that have an order, such as stages, so that a rare one joins its neighbour.
 {covariates}
+[eligibility]
+# Keep only some rows, by any column, such as: age = {{ range = [18, 80] }} or endpoint = {{ keep = ["OS"] }}
+
 [data]
 missing = "stop"  # or "drop", to leave out rows with a missing value
 
 [analysis]
 adjust_for_site = true  # compare the arms within each site; a site that lacks an arm is then not counted
+hazard_ratios = true  # cause-specific and subdistribution, with the log-rank and Gray tests
+regression = true  # Cox and Fine-Gray models with every covariate
+# subgroups = ["sex"]  # covariates with levels, within which to give the exposure's hazard ratio
 
 [privacy]
 min_count = {min_count}  # no sum over fewer patients is opened

@@ -16,6 +16,7 @@ class Layout:
     names: Mapping[str, str]  # the site's name for each of the plan's other columns
     codes: Mapping[str, Mapping[str, int]]  # by the plan's column: what each of the site's codes is in `Rows`
     missing: Mapping[str, frozenset[str]]  # by the site's column: its own codes for a missing value, folded
+    criteria: Mapping[str, tuple[str, set[str]]]  # by the plan's column: the site's, and its listed codes, folded
     numeric: tuple[str, ...]  # the site's columns of numbers
     wanted: tuple[str, ...]  # all the site's columns that are read
 
@@ -23,11 +24,12 @@ class Layout:
 def lay_out(plan: Plan, mapping: SiteMapping) -> Layout:
     groups: dict[str, Sequence[Sequence[str]]] = {
         plan.outcome.column: [plan.outcome.censored, *plan.outcome.causes.values()],
-        plan.exposure.column: [plan.exposure.control, plan.exposure.exposed],
+        plan.exposure.column: [plan.exposure.control, plan.exposure.exposed, plan.exposure.excluded],
         **{name: c.classes for name, c in plan.covariates.items() if c.levels},
     }
     _refuse_strangers(mapping.columns, plan.columns, "[columns]")
-    _refuse_strangers(mapping.codes, groups, "[codes]")
+    listed = {name: own.keep or own.drop for name, own in plan.criteria.items()}
+    _refuse_strangers(mapping.codes, [*groups, *(name for name in listed if listed[name])], "[codes]")
     renamed = {fold(planned): own for planned, own in mapping.columns.items()}
     recoded = {fold(planned): own for planned, own in mapping.codes.items()}
     names = {name: renamed.get(fold(name), name) for name in plan.columns}
@@ -44,15 +46,39 @@ def lay_out(plan: Plan, mapping: SiteMapping) -> Layout:
         own_names |= zip(planned_times, times, strict=True)
     _refuse_strangers(mapping.missing, own_names, "[missing]")
     titles = {fold(name): title for name, title in own_names.items()}
+    analysed = {name: title for name, title in names.items() if name in plan.analysed}
+    numeric = [name for name in analysed if name not in groups] + [
+        name for name in names if name in listed and not listed[name]
+    ]
     return Layout(
         times=times,
         unit="days" if len(times) == 2 else own.unit or plan.time.unit,
-        names=names,
+        names=analysed,
         codes={name: _codes(name, codes, recoded.get(fold(name), {})) for name, codes in groups.items()},
         missing={titles[fold(name)]: frozenset(map(fold, codes)) for name, codes in mapping.missing.items()},
-        numeric=(*(times if len(times) == 1 else ()), *(names[name] for name in names if name not in groups)),
+        criteria={
+            name: (_title(name, own_names), _own_codes(codes, recoded.get(fold(name), {})))
+            for name, codes in listed.items()
+        },
+        numeric=(*(times if len(times) == 1 else ()), *dict.fromkeys(names[name] for name in numeric)),
         wanted=wanted,
     )
+
+
+def _title(name: str, own_names: Mapping[str, str]) -> str:
+    if name not in own_names:
+        raise DataError(
+            f"the plan's [eligibility] needs the column {quote(name)}, which the mapping's [time] replaces."
+        )
+    return own_names[name]
+
+
+def _own_codes(listed: Sequence[str], own: Mapping[str, Sequence[str]]) -> set[str]:
+    """The site's codes for some of the plan's, by the same rule as `_codes`."""
+    planned, taken = set(map(fold, listed)), {fold(code) for target, codes in own.items() for code in (target, *codes)}
+    return (planned - taken) | {
+        fold(code) for target, codes in own.items() if fold(target) in planned for code in codes
+    }
 
 
 def _codes(column: str, groups: Sequence[Sequence[str]], own: Mapping[str, Sequence[str]]) -> dict[str, int]:

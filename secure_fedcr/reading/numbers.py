@@ -26,6 +26,7 @@ _DAYS = re.compile(r"(\d{1,6}) days?,?(?: (\d\d?):(\d\d):(\d\d(?:\.\d+)?))?")
 _EITHER_MARK = (
     'the mark could be a decimal mark or a thousands mark. Set decimal = "." or decimal = "," in the mapping file.'
 )
+RELATIVE_ERROR = 2e-7  # of a single-precision number that was printed with eight digits
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 

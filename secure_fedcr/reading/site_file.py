@@ -1,7 +1,7 @@
 """One site's file, checked against the plan and coded. Every problem is collected before any is raised."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +10,18 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from secure_fedcr.errors import DataError
-from secure_fedcr.plan import DAYS_IN, Plan, fold
+from secure_fedcr.plan import DAYS_IN, LeftOut, Plan, fold
 from secure_fedcr.reading.column import MISSING, Column, Mask
 from secure_fedcr.reading.dates import read_days
+from secure_fedcr.reading.eligibility import judge
 from secure_fedcr.reading.formats import read_sheet
 from secure_fedcr.reading.layout import Layout, lay_out
 from secure_fedcr.reading.mapping import SiteMapping
-from secure_fedcr.reading.numbers import file_decimal, read_numbers
+from secure_fedcr.reading.numbers import RELATIVE_ERROR, file_decimal, read_numbers
 from secure_fedcr.reading.sheet import Sheet, from_frame, text_of
 from secure_fedcr.reading.wording import bulleted, quote, quoted
 from secure_fedcr.rows import Rows
 
-RELATIVE_ERROR = 2e-7  # of a single-precision number that was printed with eight digits
 ABSOLUTE_ERROR = 1e-5  # in ticks, of a difference of two large numbers
 _LONGEST_LIFE = 125 * DAYS_IN["years"]
 _ENOUGH_TO_JUDGE = 10  # rows
@@ -38,6 +38,7 @@ class SiteData:
     dropped: int  # rows with a missing value, where the plan says to drop them
     warnings: tuple[str, ...]
     ids: tuple[str, ...] | None  # one for each of `rows`, if the mapping names an `id` column
+    ineligible: int = 0
 
 
 def read_site(
@@ -56,11 +57,15 @@ def read_site(
         raise DataError(f"{name}: {error}") from None
 
     problems = list(sheet.problems)
-    columns = {
-        title: Column(title, sheet.frame[title], layout.missing.get(title, frozenset()), problems)
-        for title in sheet.frame.columns
-    }
+
+    def columns_of(own: Sheet) -> dict[str, Column]:
+        return {t: Column(t, own.frame[t], layout.missing.get(t, frozenset()), problems) for t in own.frame.columns}
+
+    ineligible, undecided = judge(columns := columns_of(sheet), sheet, layout, plan, mapping)
+    if ineligible.any():
+        columns = columns_of(sheet := replace(sheet, frame=sheet.frame[~ineligible]))
     values, missing = _interpret(columns, sheet, layout, plan, mapping)
+    missing = {title: where[~ineligible] for title, where in undecided.items()} | missing
     ids = _identifiers(columns[mapping.id]) if mapping.id in columns else None
     for title, where in missing.items():
         _report_missing(columns[title], where, plan)
@@ -70,9 +75,13 @@ def read_site(
     incomplete = np.logical_or.reduce(list(missing.values()))
     kept = np.flatnonzero(~incomplete) if incomplete.any() else slice(None)
     time, outcome, exposed, *covariates = (values[title][kept] for title in (layout.times[0], *layout.names.values()))
-    rows = Rows(_ticks(time, plan), outcome.astype(np.uint8), exposed.astype(np.bool_), tuple(covariates))
+    numbers: dict[LeftOut, int] = {"ineligible": int(ineligible.sum()), "incomplete": int(incomplete.sum())}
+    left_out = {why: numbers.get(why, 0) for why in plan.reasons_to_leave_out}
+    rows = Rows(_ticks(time, plan), outcome.astype(np.uint8), exposed.astype(np.bool_), tuple(covariates), left_out)
     warnings = [*_doubt_unit(time, plan), *_doubt_resolution(time, rows, plan)]
     warnings += [*_doubt_flags(rows, plan), *_doubt_arms(rows, plan), *_doubt_dropped(missing)]
+    if len(ineligible) and ineligible.all():
+        warnings.append("no row is eligible. Check the codes under [eligibility], and the mapping.")
     if isinstance(source, pd.DataFrame):
         warnings += _doubt_lost_codes(columns, layout)
     return SiteData(
@@ -80,6 +89,7 @@ def read_site(
         int(incomplete.sum()),
         tuple(f"{name}: {warning}" for warning in warnings),
         None if ids is None else tuple(ids[kept]),
+        numbers["ineligible"],
     )
 
 

@@ -1,7 +1,6 @@
 """The figures. Arms differ in colour, lightness and line, so they survive colour blindness and greyscale."""
 
 import io
-import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -13,17 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from secure_fedcr.errors import UsageError
-from secure_fedcr.report.words import main_analysis
+from secure_fedcr.report.forest import draw_forest, forest_lines
+from secure_fedcr.report.words import main_analysis, plain, readable, title
 from secure_fedcr.result import AnalysisName, Curve, Result
 
 _LINES = {"exposed": ("#D55E00", "-"), "control": ("#00426B", "--"), "difference": ("#222222", "-")}
 _STYLE = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "0", "pdf.fonttype": 3, "text.usetex": False}
 MOST_RISK_COLUMNS = 6
-
-
-def _plain(text: str, width: int = 44, lines: int = 2) -> str:
-    """Users' text, wrapped, and never read as mathematics."""
-    return "\n".join(textwrap.wrap(text, width, max_lines=lines, placeholder="…")).replace("$", r"\$")
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -60,10 +55,14 @@ def _draw(ax: Axes, result: Result, cause: str | None, curves: list[Curve], labe
         ax.fill_between(
             curve.time, values[1], values[2], color=colour, alpha=0.17, lw=0, step="post" if steps else None
         )
-        ax.plot(curve.time, values[0], line, c=colour, label=curve.arm.title(), ds="steps-post" if steps else "default")
-    ax.set_title(_plain(cause or "Any event"), loc="left", fontsize="medium", fontweight="bold", y=1)
-    ax.set(xlabel=result.plan.time.unit.title(), ylabel=label, xlim=(0, result.plan.time.report[-1]))
-    ax.set_xticks(times := _risk_times(result), [f"{time:g}" for time in times])
+        name = title(plain(result.plan.label(curve.arm), 30, 1))
+        ax.plot(curve.time, values[0], line, c=colour, label=name, ds="steps-post" if steps else "default")
+    ax.set_title(plain(cause or "Any event"), loc="left", fontsize="medium", fontweight="bold", y=1)
+    unit, factor = readable(result.plan)
+    ax.set(xlabel=unit.title(), ylabel=label, xlim=(0, result.plan.time.report[-1]))
+    ax.set_xticks(
+        times := _risk_times(result), [f"{time if factor == 1 else round(time * factor, 1):g}" for time in times]
+    )
     ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
 
 
@@ -83,7 +82,14 @@ def plot_incidence(
     for place, arm in enumerate(("exposed", "control")):
         at_risk = {row.time: "≤" * row.at_most + f"{row.patients:,}" for row in result.at_risk if row.arm == arm}
         below = partial(ax.annotate, xycoords=("data", "axes fraction"), textcoords="offset points", fontsize="small")
-        below(arm.title(), (0, 0), (-22, -46 - 11 * place), ha="right", color=_LINES[arm][0], annotation_clip=False)
+        below(
+            title(plain(result.plan.label(arm), 11, 1)),
+            (0, 0),
+            (-22, -46 - 11 * place),
+            ha="right",
+            color=_LINES[arm][0],
+            annotation_clip=False,
+        )
         for time in _risk_times(result):
             below(at_risk.get(time, "–"), (time, 0), (0, -46 - 11 * place), ha="center", annotation_clip=False)
     below("At risk", (0, 0), (-22, -35), ha="right", annotation_clip=False)
@@ -118,7 +124,8 @@ def plot_balance(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.axvspan(-0.1, 0.1, color="#eeeeee", zorder=0)
     ax.axvline(0, color="grey", linewidth=0.8, zorder=1)
     ax.set_yticks(
-        range(len(rows)), [_plain(": ".join(filter(None, (row.covariate, row.level))), 36, 1) for row in rows]
+        range(len(rows)),
+        [plain(": ".join(filter(None, (result.plan.label(row.covariate), row.level))), 36, 1) for row in rows],
     )
     ax.set(xlabel="Standardised difference, exposed − control", ylim=(len(rows) - 0.4, -0.6))
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
@@ -126,14 +133,21 @@ def plot_balance(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _panels(draws: list[Callable[..., Axes]], size: tuple[float, float], margins: tuple[float, float]) -> Figure:
+def plot_hazards(result: Result, *, ax: Axes | None = None) -> Axes:
+    """A forest plot of the exposure's hazard ratios: unweighted, weighted, by regression, and within subgroups."""
+    return draw_forest(result, _axes(ax))
+
+
+def _panels(
+    draws: list[Callable[..., Axes]], size: tuple[float, float], margins: tuple[float, float], right: float = 0.25
+) -> Figure:
     """Up to three panels a row. Sizes and the left and bottom margins are in inches: a fixed layout draws fastest."""
     columns = 2 if len(draws) == 4 else min(len(draws), 3)
     rows, (left, bottom) = -(-len(draws) // columns), margins
     figure = Figure((size[0] * columns, size[1] * rows))
     for i, draw in enumerate(draws):
         x, y = i % columns + left / size[0], rows - 1 - i // columns + bottom / size[1]
-        width, height = 1 - (left + 0.25) / size[0], 1 - (bottom + 0.45) / size[1]
+        width, height = 1 - (left + right) / size[0], 1 - (bottom + 0.45) / size[1]
         draw(ax=figure.add_axes((x / columns, y / rows, width / columns, height / rows)))
     return figure
 
@@ -142,9 +156,12 @@ def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
     causes = [*result.plan.causes, None][: None if len(result.plan.causes) > 1 else 1]
     present = {cause: _curves(result, cause, None) for cause in causes}
     if shown := [partial(plot_incidence, result, cause) for cause in causes if present[cause]]:
-        yield "incidence", _panels(list(shown), (max(3.7, 6 / len(shown)), 3.7), (0.9, 0.95))
+        yield "incidence", _panels(list(shown), (max(3.7, 6 / len(shown)), 3.7), (1.1, 0.95))
     if shown := [partial(plot_difference, result, cause) for cause in causes if "difference" in present[cause]]:
-        yield "difference", _panels(list(shown), (max(3.7, 6 / len(shown)), 2.9), (0.9, 0.5))
+        yield "difference", _panels(list(shown), (max(3.7, 6 / len(shown)), 2.9), (1.1, 0.5))
+    if lines := len(forest_lines(result)):
+        height = 1.1 + 0.29 * (lines + len(result.plan.causes))
+        yield "forest", _panels([partial(plot_hazards, result)], (7.5, height), (2.6, 0.5), right=1.3)
     if result.balance:
         yield "balance", _panels([partial(plot_balance, result)], (7, 1.3 + 0.11 * len(result.balance)), (2.7, 0.5))
 

@@ -1,12 +1,16 @@
 """report.html: one self-contained page with no scripts, in which users' text stays text."""
 
 import base64
+from collections.abc import Iterable
 from pathlib import PurePath
+from typing import TypeVar
 
 from audit.page import template
 from secure_fedcr.report import words
-from secure_fedcr.report.tables import curves_csv, estimates_csv
+from secure_fedcr.report.tables import curves_csv, estimates_csv, further_csvs
 from secure_fedcr.result import Estimate, Result
+
+T = TypeVar("T")
 
 
 def _tables(result: Result) -> dict[tuple[str, bool], list[dict[str, Estimate]]]:
@@ -18,6 +22,15 @@ def _tables(result: Result) -> dict[tuple[str, bool], list[dict[str, Estimate]]]
     return {key: list(table.values()) for key, table in lines.items()}
 
 
+def _grouped(rows: Iterable[T], *keys: str) -> dict[tuple[str, ...], list[T]]:
+    """In the order in which each first comes, but for those that share the first key, which are kept together."""
+    found: dict[tuple[str, ...], list[T]] = {}
+    for row in rows:
+        found.setdefault(tuple(getattr(row, key) for key in keys), []).append(row)
+    firsts = [key[0] for key in found]
+    return dict(sorted(found.items(), key=lambda item: firsts.index(item[0][0])))
+
+
 def report_files(result: Result, verdict: str | None, figures: dict[str, bytes]) -> dict[str, bytes]:
     """The report, its tables and its figures, by path. A pooled result has no audit, so no verdict."""
     html = template("secure_fedcr.report", "report.html").render(
@@ -25,6 +38,7 @@ def report_files(result: Result, verdict: str | None, figures: dict[str, bytes])
         plan=result.plan,
         verdict=verdict,
         words=words,
+        grouped=_grouped,
         tables=_tables(result),
         images={PurePath(name).stem: base64.b64encode(svg).decode() for name, svg in figures.items() if "svg" in name},
     )
@@ -32,4 +46,5 @@ def report_files(result: Result, verdict: str | None, figures: dict[str, bytes])
         "report.html": html.encode(),
         "estimates.csv": estimates_csv(result),
         "curves.csv": curves_csv(result),
+        **further_csvs(result),
     }

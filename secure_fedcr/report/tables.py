@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from secure_fedcr.result import Curve, Estimate, Result
+from secure_fedcr.result import TABLES, Curve, Estimate, Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +30,15 @@ def frame_csv(frame: "pd.DataFrame") -> bytes:
 
 def estimates_csv(result: Result) -> bytes:
     return _csv(Estimate.model_fields, (dict(row).values() for row in result.estimates))
+
+
+def further_csvs(result: Result) -> dict[str, bytes]:
+    """By file, each further table that the result has."""
+    return {
+        file: _csv(columns, ([getattr(row, column) for column in columns] for row in rows))
+        for name, (file, columns) in TABLES.items()
+        if (rows := getattr(result, name))
+    }
 
 
 def curves_csv(result: Result) -> bytes:

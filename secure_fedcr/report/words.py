@@ -1,12 +1,25 @@
 """The result in sentences, and numbers as a reader wants them."""
 
 import math
+import textwrap
 from collections.abc import Iterable
 from importlib.metadata import version
 from typing import NamedTuple
 
 from secure_fedcr.plan import DAYS_IN, Plan, Unit
-from secure_fedcr.result import ARMS, AnalysisName, Estimate, Result
+from secure_fedcr.result import (
+    ARMS,
+    MODELS,
+    AnalysisName,
+    Baseline,
+    Coefficient,
+    Estimate,
+    Figure,
+    HazardRatio,
+    Ratio,
+    Result,
+    Subgroup,
+)
 
 IMBALANCE = 0.1  # the customary limit on a standardised difference
 PAPER = 'Risk et al., "Studying Competing Events with Federated Cumulative Incidence Curves"'
@@ -72,8 +85,55 @@ def interval(row: Estimate, factor: float = 1, beside: Iterable[Estimate] = ()) 
     return f"{value} [{lower}, {upper}]"
 
 
-def p_value(row: Estimate) -> str:
-    return "" if row.p_value is None else "< 0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"
+def p(value: float | None) -> str:
+    return "" if value is None else "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def signed(value: float) -> str:
+    return f"{value:z.2f}".replace("-", "−")
+
+
+def ratio(row: Ratio) -> str:
+    if row.ratio is None or row.se is None:
+        return "withheld"
+    decimals = min(max(2, math.ceil(-math.log10(row.se * row.ratio + 1e-9))), 6)
+    return "{:.{n}f} [{:.{n}f}, {:.{n}f}]".format(row.ratio, row.lower, row.upper, n=decimals)
+
+
+def title(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def plain(text: str, width: int = 44, lines: int = 2) -> str:
+    """Users' text for a figure: wrapped, and never read as mathematics."""
+    return "\n".join(textwrap.wrap(text, width, max_lines=lines, placeholder="…")).replace("$", r"\$")
+
+
+def term(plan: Plan, name: str, level: str) -> str:
+    if name not in plan.covariates:
+        return f"{plan.label('exposed')} against {plan.label('control')}"
+    return plan.label(name) + (f": {level} against {plan.covariates[name].categories[0]}" if level else ", per unit")
+
+
+_TIMES = ("person-time", "median follow-up")
+
+
+def figure_name(plan: Plan, item: str, cause: str) -> str:
+    return title(item) + (f": {cause}" if cause else f", in {readable(plan).unit}" * (item in _TIMES))
+
+
+def figure(plan: Plan, row: Figure) -> str:
+    if row.value is None:
+        return "withheld"
+    value = row.value * (readable(plan).factor if row.item in _TIMES else 1)
+    return "≈ " * (row.basis == "rounded") + f"{value:,.{int(row.item in _TIMES and value < 1000)}f}"
+
+
+def baseline(row: Baseline) -> str:
+    if row.sd is None:
+        return f"{row.patients:,} ({row.mean:.1%})"
+    decimals = min(max(1, 1 - math.floor(math.log10(row.sd + 1e-9))), 6)
+    return "≈ " * (row.basis == "rounded") + f"{row.mean:z,.{decimals}f} ({row.sd:,.{decimals}f})"
 
 
 def finding(result: Result) -> str:
@@ -99,11 +159,11 @@ def finding(result: Result) -> str:
             f"{span}, {arm} patients lost {interval(rows[key], factor)} {unit} to {cause}. The other arm is withheld."
         )
     exposed, control = (interval(rows[cause, time, own], factor, [rows[key]]) for own in ("exposed", "control"))
-    p = p_value(rows[key])
+    tested = p(rows[key].p_value)
     return (
         f"{span}, exposed patients lost {exposed} {unit} to {cause}, against {control} among controls: a difference of "
         f"{interval(rows[key], factor)} ({'weighted, ' if is_adjusted(result) else 'unadjusted, '}95% intervals"
-        f"{p and '; p ' + ('' if '<' in p else '= ') + p})."
+        f"{tested and '; p ' + ('' if '<' in tested else '= ') + tested})."
     )
 
 
@@ -142,6 +202,25 @@ def _adjustment(result: Result) -> str:
     return text + " We did not adjust for differences between the sites." * (result.sites > 1)
 
 
+def _models(result: Result) -> list[str]:
+    def kinds(rows: Iterable[HazardRatio | Coefficient | Subgroup], names: tuple[str, str]) -> str:
+        given = {row.model for row in rows if row.basis != "withheld"}
+        return " and ".join(name for model, name in zip(MODELS, names, strict=True) if model in given)
+
+    found = []
+    if both := kinds(result.hazards, MODELS):
+        tests = kinds(result.hazards, ("the log-rank test", "Gray's test"))
+        found.append(
+            f"We estimated {both} hazard ratios with robust errors, and compared the unweighted arms by {tests}."
+        )
+    if both := kinds(result.regression, ("Cox", "Fine-Gray")):
+        found.append(f"We fitted {both} models, stratified by site, with robust errors.")
+    if given := dict.fromkeys(result.plan.label(row.covariate) for row in result.subgroups if row.basis != "withheld"):
+        names = " and ".join(given)
+        found.append(f"We tested the exposure's interaction with {names} by Wald's test, in models stratified by site.")
+    return found + ["Ties were handled by Breslow's method."] * bool(found)
+
+
 def methods(result: Result) -> str:
     """A paragraph for a paper's methods section."""
     plan, interpolated = result.plan, any(row.basis == "interpolated" for row in result.estimates)
@@ -149,10 +228,13 @@ def methods(result: Result) -> str:
         _estimated(result),
         f"Follow-up was rounded up to multiples of {plan.time.resolution:g} {plan.time.unit}."
         + " Patients with a missing value were excluded." * (plan.data.missing == "drop"),
+        *[f"Eligible patients had {'; '.join(f'{name} {own}' for name, own in plan.criteria.items())}."]
+        * bool(plan.criteria),
         _adjustment(result),
         "Standard errors come from the influence function"
         + (", allowing for the fitted weights." if is_adjusted(result) else "."),
         "Intervals are 95%, on the logit scale for an arm and the log scale for a ratio.",
+        *_models(result),
         _PROTOCOLS[result.method]
         + " Values at times that few events surround were interpolated, and their intervals widened." * interpolated,
     ]

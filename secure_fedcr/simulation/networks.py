@@ -1,5 +1,6 @@
-"""Two scenarios beyond the paper's, both with no true effect: sites that differ, and events found only at visits."""
+"""Scenarios beyond the paper's, all with no true effect: sites that differ, events found at visits, and every test."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,7 @@ from secure_fedcr.rows import Rows
 from secure_fedcr.simulation import scenarios
 from secure_fedcr.simulation.scenarios import CAUSES, Truth
 
-DIFFER, VISITS = "sites-differ", "visits"
+DIFFER, VISITS, TESTS = "sites-differ", "visits", "tests"
 SITE_SHARES = np.array([25, 18, 14, 11, 9, 7, 6, 4, 3, 3]) / 100
 ONE_ARM = {4: True, 7: False}  # two sites, where everybody is exposed or nobody is
 SITE_ON_EXPOSURE, SITE_ON_HAZARD = 0.5, 0.3  # standard deviations, in log-odds and log-hazard
@@ -26,6 +27,22 @@ def plan(adjust_for_site: bool) -> Plan:
     changed = scenarios.plan("aggregate").model_dump()
     changed["time"]["report"], changed["analysis"]["adjust_for_site"] = REPORT_DAYS, adjust_for_site
     return Plan.model_validate(changed)
+
+
+@cache
+def plan_of_tests(confounded: bool) -> Plan:
+    """The log-rank and Gray tests are not adjusted, so they are tried on a study without confounding."""
+    changed = plan(adjust_for_site=confounded).model_dump()
+    changed["covariates"] = changed["covariates"] | {"sex": {"levels": ["0", "1"]}} if confounded else {}
+    changed["analysis"] |= {"hazard_ratios": True, "regression": confounded, "subgroups": ["sex"] * confounded}
+    return Plan.model_validate(changed)
+
+
+def draw_for_tests(rng: np.random.Generator, patients: int, confounded: bool) -> list[Rows]:
+    if confounded:
+        sites = draw(rng, DIFFER, patients)
+        return [replace(rows, covariates=(*rows.covariates, rng.integers(2, size=len(rows)))) for rows in sites]
+    return [replace(rows, exposed=rng.random(len(rows)) < 0.4, covariates=()) for rows in draw(rng, TESTS, patients)]
 
 
 def _days(rng: np.random.Generator, log_hazard: Floats, visits: bool) -> Floats:

@@ -25,7 +25,7 @@ from secure_fedcr.study import local
 
 META = "meta-analysis"
 METHODS = ("pooled", *get_args(Method), META)
-NAMES = (*SCENARIOS, networks.DIFFER, networks.VISITS)
+NAMES = (*SCENARIOS, networks.DIFFER, networks.VISITS, networks.TESTS)
 Rivals = dict[str, list[dict[str, Any]]]  # by method, its rows
 _KEPT = ("quantity", "cause", "arm", "time", "estimate", "se", "se_known_weights", "lower", "upper", "basis")
 
@@ -39,7 +39,7 @@ def meta_analysis(sites: Sequence[Rows]) -> Iterator[dict[str, Any]]:
     at = points([], [plan.horizon])
     for rows in (rows for rows in sites if 0 < rows.exposed.sum() < len(rows)):
         with suppress(StudyStopped):
-            weights, site = pooled.propensity(plan, rows, pooled.present_terms(plan, rows))[0], np.zeros((2, 2))
+            weights, site = pooled.propensity(plan, rows, pooled.present_terms(plan, rows))[0][0], np.zeros((2, 2))
             total = histograms(rows.tick, rows.outcome, len(CAUSES), plan.horizon)
             for sign, own in ((1, rows.exposed), (-1, ~rows.exposed)):
                 mass, squares = total(own * weights), total(own * weights**2)
@@ -87,11 +87,29 @@ def _weighted(method: str, analyse: Callable[..., Result], plan: Plan, sites: Se
     return {}
 
 
+def _p_values(rng: np.random.Generator, patients: int) -> Iterator[dict[str, Any]]:
+    """Of every test that `aggregate` gives, for the main event and for death."""
+    plain, adjusted = (
+        local.compute(networks.plan_of_tests(confounded), networks.draw_for_tests(rng, patients, confounded))
+        for confounded in (False, True)
+    )
+    tests: list[tuple[str, Any, float | None]] = [("score test", row, row.p_chi_square) for row in plain.hazards]
+    tests += [("unweighted ratio", row, row.p_value) for row in plain.hazards]
+    tests += [("weighted ratio", row, row.p_value) for row in adjusted.hazards if row.analysis == "weighted"]
+    tests += [("regression", row, row.p_value) for row in adjusted.regression if row.term == "exposed"]
+    tests += [("interaction", row, row.p_interaction) for row in adjusted.subgroups if row.level == "0"]
+    return ({"test": test, "model": row.model, "cause": row.cause, "p": p} for test, row, p in tests if p is not None)
+
+
 def one_repeat(task: tuple[str, float, int, int, int]) -> pd.DataFrame:
     name, hazard_ratio, repeat, patients, seed = task
     rng = np.random.default_rng([seed, NAMES.index(name), HAZARD_RATIOS.index(hazard_ratio), repeat])
-    rivals, truth = _papers(name, hazard_ratio, rng, patients) if name in SCENARIOS else _networks(name, rng, patients)
     about = {"scenario": name, "hazard_ratio": hazard_ratio, "repeat": repeat}
+    if name == networks.TESTS:
+        with suppress(StudyStopped):
+            return pd.DataFrame(about | row for row in _p_values(rng, patients))
+        return pd.DataFrame()
+    rivals, truth = _papers(name, hazard_ratio, rng, patients) if name in SCENARIOS else _networks(name, rng, patients)
     return pd.DataFrame(
         {**about, "method": method, **row, "truth": truth[key]}
         for method, rows in rivals.items()

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from secure_fedcr.core.inference import Z
+from secure_fedcr.simulation.networks import DIFFER, TESTS, VISITS
 from secure_fedcr.simulation.scenarios import CAUSES, REPORT_DAYS, SCENARIOS
 from secure_fedcr.simulation.study import METHODS
 
@@ -117,9 +118,16 @@ def _beyond_the_paper(records: pd.DataFrame) -> dict[str, bytes]:
     return {"summary.txt": _text(sections), "type-one-error.csv": tests.to_csv(index=False).encode()}
 
 
+def _every_test(records: pd.DataFrame) -> dict[str, bytes]:
+    table = _table(
+        records, ["test", "model", "cause"], lambda own: {"finished": len(own), **_mean("rejected", own.p < 0.05)}
+    )
+    return {"summary.txt": _text({"Type I error of each test": table}), "tests.csv": table.to_csv(index=False).encode()}
+
+
 def files(records: pd.DataFrame) -> dict[str, bytes]:
-    ours = records.scenario.isin(SCENARIOS)
-    parts = [make(own) for make, own in ((_papers, records[ours]), (_beyond_the_paper, records[~ours])) if len(own)]
+    makers = {_papers: list(SCENARIOS), _beyond_the_paper: [DIFFER, VISITS], _every_test: [TESTS]}
+    parts = [make(own) for make, names in makers.items() if len(own := records[records.scenario.isin(names)])]
     every = {name: data for part in parts for name, data in part.items()}
     return every | {"summary.txt": b"".join(part["summary.txt"] for part in parts)}
 

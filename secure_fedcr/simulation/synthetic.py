@@ -34,15 +34,20 @@ death = ["death"]
 column = "autoimmune_disease"
 exposed = ["yes"]
 control = ["no"]
+exposed_label = "Autoimmune"
+control_label = "Control"
 
 [covariates]               # levels, or the range of allowed values
 drug = { levels = ["PD-1", "PD-L1", "CTLA-4"] }
-age = { range = [18, 100] }
+age = { range = [18, 100], label = "age in years" }
 sex = { levels = ["male", "female"] }
 comorbidity = { levels = ["0-2", "3-4", "5+"], ordered = true }
 
 [analysis]
 adjust_for_site = true     # compare the arms within each site
+hazard_ratios = true       # cause-specific and subdistribution, with the log-rank and Gray tests
+regression = true          # Cox and Fine-Gray models with every covariate
+subgroups = ["sex"]
 
 [privacy]
 min_count = 11             # every opened sum covers at least this many patients,

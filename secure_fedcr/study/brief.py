@@ -51,9 +51,12 @@ def _variables(plan: Plan) -> list[tuple[str, str]]:
     found += [(time.column, f"The length of follow-up, in {time.unit}.")] if time.column else []
     found.append((plan.outcome.column, f"How follow-up ended: {', '.join(plan.causes)}, or no event."))
     found.append((plan.exposure.column, "Which of the two groups the patient is in."))
-    for name, own in plan.covariates.items():
-        values = f"a number from {own.range[0]:g} to {own.range[1]:g}" if own.range else ", ".join(own.categories)
-        found.append((name, f"To make the groups comparable: {values}."))
+    covariates = [
+        f"{name} ({f'{own.range[0]:g} to {own.range[1]:g}' if own.range else ', '.join(own.categories)})"
+        for name, own in plan.covariates.items()
+    ]
+    found += [("Adjusted for", f"{'; '.join(covariates)}.")] * bool(covariates)
+    found += [(name, f"To decide who is in the study: {criterion}.") for name, criterion in plan.criteria.items()]
     return found
 
 
@@ -82,14 +85,24 @@ def _opened(plan: Plan, study: Disclosure) -> list[str]:
     ]
     if plan.covariates:
         found.append(
-            f"For {', '.join(plan.covariates)}: how many in each group have each value that is listed above, and "
+            "For the variables adjusted for: how many in each group have each listed value, and "
             "rounded totals of the variables and of their products, over a whole group or over those with one event."
         )
     if plan.analysis.adjust_for_site:
         found.append(
             "Rounded totals of how far the sites differ. A site with patients of one group only counts nobody."
         )
-    if plan.analysis.method == "aggregate":
+    analysis = plan.analysis
+    wanted = {
+        "ratios of the two groups' rates of each event, with tests": analysis.hazard_ratios,
+        "models of those rates on all the variables (Cox and Fine-Gray regression)": analysis.regression,
+        f"those ratios within each value of {', '.join(analysis.subgroups)}": analysis.subgroups,
+    }
+    if more := [text for text, asked in wanted.items() if asked]:
+        found.append(f"Rounded totals for {'; '.join(more)}. A value with too few events is withheld.")
+    if plan.reasons_to_leave_out:
+        found.append(f"How many were left out as {_either(plan.reasons_to_leave_out)}, if they are enough.")
+    if analysis.method == "aggregate":
         found.append(
             "After the blind test, and before any total, the coordinator may once merge events or values, or drop "
             "variables or times. It cannot add any."

@@ -2,9 +2,12 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +21,13 @@ from protocol.charter import COORDINATOR
 from protocol.errors import Check, ProtocolError, UsageError
 from protocol.identity import Identity
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import Result
+from secure_fedcr.result import TABLES, Result
 from secure_fedcr.study.corrections import corrections
 from secure_fedcr.study.joint import joint_finding
 from secure_fedcr.study.view import View, agree
 
-PUBLISHED = ("result.json", "estimates.csv")
+PUBLISHED = ("result.json", "estimates.csv", *(file for file, _ in TABLES.values()))
+_WORDING = ("reason", "note")
 
 
 def own_policy(plan: Plan) -> Policy:
@@ -43,20 +47,27 @@ def _same(ours: object, theirs: object) -> bool:
 
 
 def _cells(raw: bytes) -> list[list[str | float]]:
-    """The cells of an estimates.csv, up to `basis`."""
-    header, *rows = csv.reader(io.StringIO(raw.decode("utf-8-sig")))
-    return [list(header[:12]), *([float(c) if c and 4 <= i < 11 else c for i, c in enumerate(r[:12])] for r in rows)]
+    """The cells of a CSV file, without its columns of wording."""
+
+    def value(cell: str) -> str | float:
+        with suppress(ValueError):
+            return number if math.isfinite(number := float(cell)) else cell
+        return cell
+
+    rows = list(csv.reader(io.StringIO(raw.decode("utf-8-sig"))))
+    return [[value(cell) for name, cell in zip(rows[0], row, strict=True) if name not in _WORDING] for row in rows]
 
 
 def _follows(result: Result, path: Path) -> bool:
     """Wording may change between releases, so only the numbers and their labels are compared."""
-    from secure_fedcr.report.tables import estimates_csv
+    from secure_fedcr.report.tables import estimates_csv, further_csvs
 
     try:
         if path.suffix == ".csv":
-            return _same(_cells(estimates_csv(result)), _cells(path.read_bytes()))
-        wording = {"notes": True, "estimates": {"__all__": {"reason"}}}
-        return _same(*(r.model_dump(exclude=wording) for r in (result, files.load(path, Result, "a result"))))  # type: ignore[arg-type]
+            ours = {"estimates.csv": estimates_csv(result), **further_csvs(result)}
+            return path.name in ours and _same(_cells(ours[path.name]), _cells(path.read_bytes()))
+        wording: Any = {"notes": True} | {name: {"__all__": set(_WORDING)} for name in ("estimates", *TABLES)}
+        return _same(*(own.model_dump(exclude=wording) for own in (result, files.load(path, Result, "a result"))))
     except (ValueError, UsageError, csv.Error):
         return False
 

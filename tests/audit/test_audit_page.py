@@ -66,7 +66,7 @@ def test_the_irbs_page_is_one_sheet_in_plain_words(page, tmp_path, paper):
     study = LocalStudy(plan, {f"{NASTY[:30]} {i}": None for i in range(10)})
     show(page, tmp_path, brief.of_proposal(study.coordinator, DEFAULT).page())
     assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1 and unexplained(page) == []
-    assert page.locator("#variables th").all_inner_texts() == list(plan.columns)
+    assert all(name in page.inner_text("#variables") for name in plan.columns) and "Cox" in page.inner_text("#opened")
     assert page.locator("#institutions li").count() == 12 and "Signature" in page.inner_text("#signature")
     assert study.coordinator.charter.fingerprint in page.inner_text("body")
 

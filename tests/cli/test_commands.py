@@ -24,6 +24,8 @@ from tests.studies import PLAN_TOML, cohort, deal, frame, make_plan, make_rows, 
 ROOT = Path(__file__).parents[2]
 SITES = deal(cohort(0, 1200), (8, 3, 2))
 COLUMNS = "analysis quantity cause arm time estimate se se_known_weights lower upper p_value basis"
+HAZARDS = "analysis model cause log_ratio se se_known_weights chi_square basis"
+REGRESSION = "model cause term level log_ratio se basis"
 pytestmark = pytest.mark.xdist_group("commands")
 
 
@@ -48,6 +50,8 @@ def test_demo_is_shaped_like_the_papers_application(demo):
     assert (pd.concat(tables).autoimmune_disease == "yes").mean() == pytest.approx(0.09, abs=0.005)
     assert all(words in said for words in ("synthetic", "pooled", "PASS", "report.html")) and "\x1b" not in said
     assert secure_fedcr.load_result(folder).rounds <= 11
+    assert list(pd.read_csv(folder / "hazards.csv").columns[:8]) == HAZARDS.split()
+    assert list(pd.read_csv(folder / "regression.csv").columns[:7]) == REGRESSION.split()
 
 
 @posix_only
@@ -144,6 +148,10 @@ def test_audit_show_decide_verify(demo, command, tmp_path):
     (forged := tmp_path / "forged.json").write_text(decision.read_text().replace("reject", "approve"))
     assert command("verify", forged, log)[0] == 1
 
+    signed = (folder / "hazards.csv").read_text()
+    (folder / "hazards.csv").write_text(signed.replace("death,-0.", "death,0.", 1))
+    assert "hazards.csv is not the result" in command("audit", log, *key)[1]
+    (folder / "hazards.csv").write_text(signed)
     estimates = pd.read_csv(folder / "estimates.csv")
     estimates.assign(p_value=estimates.p_value / 2).to_csv(folder / "estimates.csv", index=False)
     assert command("audit", log, *key)[0] == 1
@@ -227,6 +235,7 @@ def test_the_readmes_examples_run(demo, command, tmp_path, monkeypatch):
 def test_small_seeded_simulation(command, tmp_path):
     assert command("simulate", "--repeats", 3, "--out", tmp_path)[0] == 0
     beyond = pd.read_csv(tmp_path / "type-one-error.csv")
+    assert len(pd.read_csv(tmp_path / "tests.csv")) == 20
     assert (beyond.finished == 3).all() and {"aggregate", "aggregate, by site"} <= set(beyond.method)
     table = pd.read_csv(tmp_path / "performance.csv").groupby("method")
     assert (table.finished.sum() >= 40).all() and len(table) == 5

@@ -147,7 +147,7 @@ def test_se_equals_a_jackknife_that_refits_the_propensity_model():
     rows = changed(rows, z > 0.5, tick=2, outcome=1)  # so that the covariate matters
 
     def difference(own):
-        weights = pooled.propensity(plan, own, pooled.present_terms(plan, own))[0]
+        weights = pooled.propensity(plan, own, pooled.present_terms(plan, own))[0][0]
         masses = (histograms(own.tick, own.outcome, 2, 20)(weights * (own.exposed == arm)) for arm in (1, 0))
         return np.subtract(*(aalen_johansen(mass).incidence[0, -1] for mass in masses))
 

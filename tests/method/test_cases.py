@@ -78,6 +78,54 @@ def test_adjusting_for_the_site_equals_r():
     assert updated.gap.median() <= 0.05 and updated.gap.max() <= 0.75 and updated.se_error.median() <= 0.03
 
 
+@cache
+def with_models(run):
+    """The hazard ratios and the coefficients of every case, beside R's."""
+    ratios, coefficients = [], []
+    for name in NAMES:
+        plan, files = inputs(name)
+        more = plan.analysis.model_copy(update={"hazard_ratios": True, "regression": True})
+        result = run(plan.model_copy(update={"analysis": more}), files)
+        for found, ours, file, keys in (
+            (ratios, result.hazards_frame(), "hazards.csv", ["analysis", "model", "cause"]),
+            (coefficients, result.regression_frame(), "regression.csv", ["model", "cause", "term", "level"]),
+        ):
+            theirs = pd.read_csv(CASES / name / file, dtype={"level": str}).fillna({"level": ""})
+            both = ours.merge(theirs, on=keys, suffixes=("", "_r")).assign(case=name, rounds=result.rounds)
+            assert len(both) == len(ours) == len(theirs)
+            gap, se_error = (both.log_ratio - both.log_ratio_r).abs() / both.se_r, (both.se / both.se_r - 1).abs()
+            found.append(both.assign(gap=gap, se_error=se_error))
+    return pd.concat(ratios), pd.concat(coefficients)
+
+
+def test_pooled_hazard_ratios_and_regression_equal_r():
+    ratios, coefficients = with_models(run_pooled)
+    roots = (ratios.chi_square**0.5 - ratios.chi_square_r**0.5).abs()
+    print("\npooled", (ratios.log_ratio - ratios.log_ratio_r).abs().max(), ratios.se_error.max(), roots.max())
+    print("regression", coefficients.gap.max(), coefficients.se_error.max())
+    assert set(ratios.basis) == set(coefficients.basis) == {"pooled"} and roots.count() == (len(ratios) + 2) / 2
+    assert np.allclose(ratios.log_ratio, ratios.log_ratio_r, rtol=0, atol=0.001) and roots.max() <= 0.02
+    assert np.allclose(ratios.se_known_weights, ratios.se_known_weights_r, rtol=0.02) and ratios.se_error.max() <= 0.02
+    assert coefficients.gap.max() <= 0.01 and coefficients.se_error.max() <= 0.02
+
+
+def test_private_hazard_ratios_and_regression_are_close_to_r():
+    ratios, coefficients = with_models(run_study)
+    for name, own in (("ratios", ratios), ("coefficients", coefficients)):
+        print(
+            f"\n{name}", own.gap.count(), len(own), own[["gap", "se_error"]].quantile([0.5, 1]).round(3).to_dict("list")
+        )
+        assert own.gap.max() <= 0.5 and own.se_error.max() <= 0.15
+        assert all(own[own.basis == "withheld"].reason)
+    print("tests", (ratios.chi_square**0.5 - ratios.chi_square_r**0.5).abs().max())
+    assert ratios.gap.median() <= 0.03 and coefficients.gap.median() <= 0.05
+    withheld = ratios[ratios.basis == "withheld"]
+    assert set(zip(withheld.case, withheld.cause, strict=True)) == {("rotterdam", "death"), ("transplant", "withdraw")}
+    deaths = coefficients.query("case == 'rotterdam' and cause == 'death' and model == 'cause-specific'")
+    assert deaths.set_index("term").basis[["exposed", "age"]].tolist() == ["withheld", "updated"]
+    assert all(own.rounds.max() <= finished(name).result.rounds + 2 for name, own in ratios.groupby("case"))
+
+
 def test_a_rehearsal_foretells_the_basis_of_nine_values_in_ten():
     right = []
     for name in NAMES:

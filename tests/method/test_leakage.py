@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from protocol.envelope import parse
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method.requests import SumRequest
+from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.rows import concatenate
 from secure_fedcr.study.exchanges.base import open_plainly
 from secure_fedcr.study.local import LocalStudy
@@ -31,7 +32,10 @@ class Study(NamedTuple):
     sites: list
 
 
-def generate(seed, horizon, size=1200, roster="even", rates=(0.3, 0.6, 0.4), ties=1, late=False, rare=0.3, k=11, c=1):
+def generate(
+    seed, horizon, size=1200, roster="even", rates=(0.3, 0.6, 0.4), ties=1, late=False, rare=0.3, k=11, c=1, whole=False
+):
+    """With `whole`, the plan has every analysis that there is."""
     rng = np.random.default_rng(seed + 1)
     first = rng.choice(3, size, p=[0.7 - rare, 0.3, rare]).astype(np.int16)
     second = (rng.random(size) < np.where(first == 1, rare / 10, 0.4)).astype(np.int16)
@@ -40,8 +44,10 @@ def generate(seed, horizon, size=1200, roster="even", rates=(0.3, 0.6, 0.4), tie
     if late:  # the first cause happens early, but for one patient
         rows = changed(rows, (rows.outcome == 1) & (rows.tick > horizon // 2), tick=horizon + 1)
         rows = changed(rows, 0, tick=horizon - 3, outcome=1)
-    plan = make_plan([horizon // 3, horizon], covariates={"a": THREE, "b": BINARY}, min_count=k, colluding_sites=c)
-    return Study(plan, deal(rows, ROSTERS[roster]))
+    more = {"hazard_ratios": True, "regression": True, "subgroups": ["b"]} if whole else {}
+    covariates = {"a": THREE, "b": BINARY}
+    plan = make_plan([horizon // 3, horizon], 2, covariates, by_site=whole, more=more, min_count=k, colluding_sites=c)
+    return Study(plan, [counted(plan, own) for own in deal(rows, ROSTERS[roster])])
 
 
 def studies(horizon):
@@ -59,6 +65,7 @@ def studies(horizon):
         rare=st.sampled_from([0.3, 0.05, 0.005]),
         k=st.sampled_from([11, 5, 21]),
         c=st.sampled_from([1, 2]),
+        whole=st.booleans(),
     )
 
 
@@ -93,10 +100,17 @@ def small_groups_in_time(study, seen):
     """The sizes that are too small, among the classes of patients that counts, or the cuts of updates, tell apart."""
     cells, update = (time_tables(study, rounds_named(seen, name)[0][0]) for name in ("cells", "update"))
     marks = [
-        table != 0 for key, table in cells.items() if key[-1] in ("patients", "excess_weight") and key[1] != "whole"
+        table != 0 for key, table in cells.items() if key[-1] in ("patients", "excess_weight") and "whole" not in key
     ]
     edges = np.concatenate(marks, axis=3)
     for key, table in update.items():
+        if "rider" in key:  # a hazard ratio treats its cause unlike the censored, in both arms, up to some tick
+            if key[-1] == "update":
+                own = key[-2].cause + 1
+                cut = np.zeros((*table.shape[:3], 1), bool)
+                cut[:, own, : np.flatnonzero(np.ptp(table[..., 0][:, [0, own]], axis=1).max(0) > 1e-9)[-1] + 1] = True
+                marks += [cut * (np.arange(2) == arm)[:, None, None, None] for arm in (0, 1)]
+            continue
         for column in np.moveaxis(table, 3, 0) if key[-1] == "update" else ():
             # An update treats its own cause unlike the other up to some tick. That is where it cuts the patients.
             for own, other in ((1, 2), (2, 1)):
@@ -136,11 +150,41 @@ def small_groups_of_levels(study, seen):
     return [size for size in sizes if size < study.plan.privacy.min_count]
 
 
+def small_groups_of_events(study, seen):
+    """The same, for a level or an arm among a cause's events, if a regression's score tells it from the rest.
+
+    A site of one event and one patient at risk has the difference of their columns as its score.
+    """
+    request = next(r for r, _ in seen[1:] if any(path[-1] == "score" for path in r.by_path))
+    patterns = np.array(list(product(range(2), range(3), range(2))))
+    sizes = []
+    for cause in (1, 2):
+        pairs = [np.array([pattern, patterns[0]]).T for pattern in patterns]
+        sums = [flat(request.measure(make_rows([1, 2], [cause, 0], arm, levels), 0)) for arm, *levels in pairs]
+        scores = np.array([np.concatenate([v for path, v in one.items() if path[-1] == "score"]) for one in sums])
+        known = np.column_stack([scores, np.ones(len(patterns))])
+        for arm, first, second in product((None, 0, 1), (None, 0, 1, 2), (None, 0, 1)):
+
+            def inside(columns, wanted=(arm, first, second)):
+                return np.all(
+                    [column == column if w is None else column == w for column, w in zip(columns, wanted, strict=True)],
+                    0,
+                )
+
+            member = inside(patterns.T) * 1.0
+            if not member.all() and np.allclose(known @ np.linalg.lstsq(known, member)[0], member):
+                ended = lambda r, cause=cause: (r.outcome == cause) & (r.tick <= study.plan.horizon)  # noqa: E731
+                sizes.append(survivors(study, lambda r, e=ended, i=inside: e(r) & i([r.exposed, *r.covariates])))
+    return [size for size in sizes if size < study.plan.privacy.min_count]
+
+
 @given(studies(24))
 def test_no_opened_sum_or_difference_of_sums_isolates_a_small_group(study):
     seen = opened_by(study)
     assert small_groups_in_time(study, seen) == []
     assert small_groups_of_levels(study, seen) == []
+    if any(path[-1] == "score" for request, _ in seen[1:] for path in request.by_path):
+        assert small_groups_of_events(study, seen) == []
 
 
 @pytest.mark.parametrize(
@@ -150,6 +194,11 @@ def test_no_opened_sum_or_difference_of_sums_isolates_a_small_group(study):
         (weakened.updates_at_report_times, small_groups_in_time, {"size": 700, "rates": (0.3, 0.6, 0.17)}),
         (weakened.whole_hessian, small_groups_of_levels, {"rare": 0.1}),
         (weakened.every_level_kept, small_groups_of_levels, {"rare": 0.01}),
+        (
+            weakened.regression_on_every_level,
+            small_groups_of_events,
+            {"rare": 0.06, "rates": (0.3, 0.6, 0.1), "whole": True},
+        ),
     ],
 )
 def test_the_judges_see_the_leak_of_a_weakened_build(monkeypatch, weaken, judge, settings):
@@ -192,7 +241,7 @@ def message_sizes(study):
         # A header holds the round's number, which has two digits after a long fit.
         first = 2 * (name == "gate") + (name == "join")
         lengths = [len(share.payload) - len(str(number)) for share in shares]
-        sizes[name, number == first_sum] |= set(lengths[first:])
+        sizes[name, number if study.plan.analysis.regression else number == first_sum] |= set(lengths[first:])
         sizes[name, "first sites"] |= set(lengths[:first] or [0])
     return sizes
 
@@ -210,6 +259,12 @@ def test_message_sizes_follow_from_the_gate_alone(study, seed):
             other = Study(study.plan, more)
     ours, theirs = message_sizes(study), message_sizes(other)
     assert all(len(sizes) == 1 for sizes in ours.values())
+    if (
+        study.plan.analysis.regression
+    ):  # a model that has settled is asked for no more, so only the first rounds are alike
+        ours, theirs = (
+            {key: own[key] for key in own if key[0] == "gate" or key[1] in (3, 4)} for own in (ours, theirs)
+        )
     assert ours == theirs
 
 

@@ -87,7 +87,7 @@ def test_thresholds_and_risk_tables_count_people_not_weights():
     heaviest = np.flatnonzero(rows.exposed)[np.argsort(rows.covariates[0][rows.exposed])[:15]]
     rows = changed(changed(rows, rows.exposed & (rows.outcome == 2), outcome=0), heaviest, outcome=2, tick=50)
     plan = make_plan(covariates={"z": NUMERIC, "level": THREE})
-    assert pooled.propensity(plan, rows, pooled.present_terms(plan, rows))[0][heaviest].sum() > 22
+    assert pooled.propensity(plan, rows, pooled.present_terms(plan, rows))[0][0][heaviest].sum() > 22
     result = local.compute(plan, deal(rows))
     assert row(result, "cif", "cause2", "exposed", 200, "weighted").basis == "withheld"
     assert [count.patients for count in result.at_risk if count.time == 0] == np.bincount(rows.exposed).tolist()

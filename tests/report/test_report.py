@@ -24,7 +24,9 @@ NAMES = ["=1+1", "<script>alert(1)</script>", "$x_1$", "rare 死亡"]
 
 @cache
 def result():
-    text = make_plan([183, 548], 4, {r"$\z$": NUMERIC}, name="<b>study</b>").model_dump_json()
+    text = make_plan(
+        [183, 548], 4, {r"$\z$": NUMERIC}, name="<b>study</b>", more={"hazard_ratios": True, "regression": True}
+    ).model_dump_json()
     for number, name in enumerate(NAMES, 1):
         text = text.replace(f"cause{number}", name)
     z = cohort(1, 3000).tick / 50 - 2
@@ -74,7 +76,7 @@ def test_report_in_a_browser(page, tmp_path):
     files = report_files(result(), "pass", figure_files(result()))
     assert {name for name in files if "/" in name} == {
         f"figures/{name}.{ending}"
-        for name in ("incidence", "difference", "balance")
+        for name in ("incidence", "difference", "forest", "balance")
         for ending in ("svg", "png", "pdf")
     }
     assert b">$x_1$<" in files["figures/incidence.svg"] and b"<script" not in files["figures/incidence.svg"]
@@ -84,7 +86,9 @@ def test_report_in_a_browser(page, tmp_path):
     page.goto((tmp_path / "report.html").as_uri())
     assert [url for url in requests if not url.startswith("data:")] == [page.url]
     assert page.inner_text("h1") == "<b>study</b>" and page.locator("script").count() == 0
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+    assert all(NAMES[1] in page.inner_text(table) for table in ("#cohort", "#hazards", "#regression"))
+    assert "Gray's test" in page.inner_text("#methods") and "mean (SD)" in page.inner_text("#baseline")
     assert all(name in page.locator(".estimates").first.inner_text() for name in [*NAMES, "withheld"])
     assert NAMES[3] in page.inner_text("#notes") and "Pass" in page.inner_text("#audit")
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")

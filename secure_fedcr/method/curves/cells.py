@@ -19,7 +19,7 @@ from secure_fedcr.method.curves.pilot import Pilot
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.layout import Layout
 from secure_fedcr.method.precision import WeightSensitivity
-from secure_fedcr.method.requests import Part, Steps, SumRequest, T, counts, part
+from secure_fedcr.method.requests import Part, SumRequest, T, counts, part
 from secure_fedcr.method.weights.weighting import Stratum, Tally, Weighting, analyses, sensitivity_of, tally
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
@@ -130,22 +130,29 @@ def _pilots(layout: Layout, weighting: Weighting | None, parts: ArmCells[Part], 
             mean_places = cells.place / cells.patients
             shapes[j] = splines.spread(layout.knots[j], cells.patients, mean_places)
             smooth[j - 1] = smooth_cells(layout.knots[j], cells.patients, mean_places, asked.noise)
-    pilots = []
-    for analysis in analyses(weighting):
-        mass, weighted = np.zeros((len(layout.knots), layout.horizon + 2)), analysis == "weighted"
+
+    def histogram(weighted: bool) -> Floats:
+        mass = np.zeros((len(layout.knots), layout.horizon + 2))
         mass[0, -1] = _cell_weights(parts.at_risk, sums.at_risk, weighted)[0]
         for j, shape in shapes.items():
             weights = _cell_weights(parts.by_outcome[j], sums.by_outcome[j], weighted)
             mass[j, :-1] = shape * weights[splines.cell_of_tick(layout.knots[j])]
+        return mass
+
+    pilots, patients = [], histogram(weighted=False)
+    for analysis in analyses(weighting):
+        mass = histogram(weighted=True) if (weighted := analysis == "weighted") else patients
         total = squares = mass.sum()
         if weighting and weighted:
             total, squares = read_weight_totals(weighting.patients[layout.arm], sums.whole)
         sensitivity = sensitivity_of(weighting, Stratum(analysis, layout.arm))
-        pilots.append(Pilot(analysis, layout, aalen_johansen(mass), total, squares, sensitivity, smooth=smooth))
+        pilots.append(Pilot(analysis, layout, aalen_johansen(mass), total, squares, sensitivity, 0, patients, smooth))
     return pilots
 
 
-def open_cells(plan: Plan, sites: int, layouts: Sequence[Layout], weighting: Weighting | None) -> Steps[list[Pilot]]:
+def cells_request(
+    plan: Plan, sites: int, layouts: Sequence[Layout], weighting: Weighting | None
+) -> SumRequest[dict[int, ArmCells[Part]], dict[int, ArmCells[Floats]]]:
     parts = {layout.arm: _parts(plan, layout, weighting) for layout in layouts}
 
     def measure(rows: Rows, _: int) -> dict[int, ArmCells[Floats]]:
@@ -154,5 +161,13 @@ def open_cells(plan: Plan, sites: int, layouts: Sequence[Layout], weighting: Wei
 
     edges = np.array([knot for layout in layouts for knots in layout.knots for knot in knots], dtype=float)
     parameters = np.concatenate([edges, *(weighting.model if weighting else ())])
-    sums = yield from SumRequest("cells", sites, parts, measure, parameters).ask()
+    return SumRequest("cells", sites, parts, measure, parameters)
+
+
+def read_pilots(
+    layouts: Sequence[Layout],
+    weighting: Weighting | None,
+    parts: dict[int, ArmCells[Part]],
+    sums: dict[int, ArmCells[Floats]],
+) -> list[Pilot]:
     return [pilot for layout in layouts for pilot in _pilots(layout, weighting, parts[layout.arm], sums[layout.arm])]

@@ -51,6 +51,7 @@ class Pilot:
     squares: float  # Σw²
     sensitivity: WeightSensitivity
     noise: float = 0  # the rounding error, in events, that the curves already carry and the update cannot remove
+    patients: Floats = field(default_factory=lambda: np.zeros(0))  # the unweighted histogram, as the cells spread it
     smooth: Mapping[int, Bools] = field(default_factory=dict)  # by cause: the cells in which the curve is seen to be
 
     @property

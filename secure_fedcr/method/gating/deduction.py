@@ -7,6 +7,7 @@ form an integer program, and a count is fixed if it is the same in every solutio
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import combinations, product
 from math import inf, prod
 from typing import TYPE_CHECKING, NamedTuple
@@ -24,6 +25,7 @@ from secure_fedcr.rows import Rows
 if TYPE_CHECKING:  # scipy is imported when it is needed, since a site's step does without it
     from scipy.sparse import csr_array
 
+EVERYBODY = Space("")
 MOST_PATTERNS = 500  # combinations of levels that are solved together; a wider plan is solved pair by pair
 
 
@@ -52,7 +54,11 @@ def from_gate(request: GateRequest, passed: Bools, own: Ints) -> list[Bound]:
 
 
 def from_counts(plan: Plan, counts: Mapping[Group, int], rows: Rows) -> list[Bound]:
-    others = {group: count - int(groups.members(plan, group, rows).sum()) for group, count in counts.items()}
+    others = {
+        group: count - int(groups.members(plan, group, rows).sum())
+        for group, count in counts.items()
+        if groups.in_study(group)
+    }
     return [Bound(group, count, count) for group, count in others.items()]
 
 
@@ -128,22 +134,25 @@ def _values(plan: Plan, covariate: int, flag: bool) -> list[float]:
     return [*declared.range, *([] if flag else [sum(declared.range) / 2])]
 
 
-def _level_targets(plan: Plan, chosen: Sequence[int]) -> Iterator[Group]:
+def _level_targets(plan: Plan, chosen: Sequence[int], among: Space) -> Iterator[Group]:
     """Each level and each pair of levels, in each arm and in both."""
     names, covariates = list(plan.covariates), list(plan.covariates.values())
     for arm, some in product(("", *ARMS), [*combinations(chosen, 1), *combinations(chosen, 2)]):
-        space = Space(" by ".join(names[c] for c in some) + (arm and f" in the {arm} arm"), arm, some)
+        title = " by ".join(names[c] for c in some) + among.title + (arm and f" in the {arm} arm")
+        space = among._replace(title=title, arm=arm, covariates=some)
         for first, *second in product(*(range(len(covariates[c].categories or groups.NUMERIC_LEVELS)) for c in some)):
             yield groups.with_both(space, [first], tuple(second) or (0,))
 
 
-def _in_levels(plan: Plan, chosen: Sequence[int], bounds: Sequence[Bound], flags: set[int]) -> dict[Group, int]:
+def _in_levels(
+    plan: Plan, chosen: Sequence[int], bounds: Sequence[Bound], flags: set[int], among: Space = EVERYBODY
+) -> dict[Group, int]:
     """The atoms are one made-up patient for each arm and combination of the chosen covariates' values."""
     exposed, *columns = np.array(list(product((0, 1), *(_values(plan, c, c in flags) for c in chosen)))).T
     by_covariate, zeros = dict(zip(chosen, columns, strict=True)), np.zeros(len(exposed))
     covariates = tuple(by_covariate.get(c, zeros) for c in range(len(plan.covariates)))
-    atoms = Rows(zeros.astype(np.int32), zeros.astype(np.uint8), exposed > 0, covariates)
-    named = list(_level_targets(plan, chosen))
+    atoms = Rows(zeros.astype(np.int32), zeros.astype(np.uint8) + min(among.events, default=0), exposed > 0, covariates)
+    named = list(_level_targets(plan, chosen, among))
     targets = _matrix(groups.members(plan, group, atoms) for group in named)
     # A numeric covariate's opened total is a count only if it is a flag.
     measured = {(c,) for c, own in enumerate(plan.covariates.values()) if own.range and c not in flags}
@@ -152,18 +161,41 @@ def _in_levels(plan: Plan, chosen: Sequence[int], bounds: Sequence[Bound], flags
     return {named[target]: count for target, count in fixed.items()}
 
 
+def _among_events(plan: Plan, bounds: Sequence[Bound]) -> dict[Group, int]:
+    """A regression's groups: one covariate by arm among one cause's events, whose totals the cells give.
+
+    A site that has nothing to compare counts fewer events than it has. If the bounds show that, they fix nothing here.
+    """
+    families, found = defaultdict[Space, list[Bound]](list), dict[Group, int]()
+    for bound in bounds:
+        if (space := bound.group.space).events and space.covariates:
+            title = f" among {' or '.join(plan.causes[j - 1] for j in space.events)}"
+            families[space._replace(title=title, arm="")].append(bound)
+    for space, own in families.items():
+        for arm in (0, 1):
+            whole = groups.during(arm, space.events, -1, space.until)
+            counts = (b for b in bounds if b.least == b.most and b.group.space == whole.space)
+            cells = [b for b in counts if {j for j, _, _ in b.group.spans} == set(space.events)]
+            if cells and max(b.group.spans[0][2] for b in cells) == space.until:
+                own.append(Bound(whole, total := sum(b.least for b in cells), total))
+        with suppress(Contradiction):
+            found |= _in_levels(plan, space.covariates, own, set(), space)
+    return found
+
+
 def fixed_counts(plan: Plan, bounds: Sequence[Bound], rows: Rows) -> dict[Group, int]:
     """Every count of the others' patients, from 1 to k − 1, that follows exactly. Raises Contradiction.
 
     `rows` are the site's own. They tell it which numeric covariates are really flags.
     """
     in_time, by_covariates = defaultdict[Space, list[Bound]](list), defaultdict[tuple[int, ...], list[Bound]](list)
-    for bound in bounds:
+    for bound in (bound for bound in bounds if groups.in_study(bound.group) and not bound.group.space.events):
         space = bound.group.space
         (by_covariates[space.covariates] if space.covariates else in_time[space]).append(bound)
     found = {group: n for space, own in in_time.items() for group, n in _in_time(plan, space, own).items()}
     if not by_covariates:
         return found
+    found |= _among_events(plan, bounds)
 
     whole_arms = [groups.beyond(plan, arm, -1) for arm in (0, 1)]
     by_covariates[()] = [bound for bound in bounds if bound.group in whole_arms]

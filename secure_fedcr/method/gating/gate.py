@@ -8,7 +8,7 @@ import numpy as np
 from audit.release import Group
 from secure_fedcr.core.arrays import Floats, Ints, positions
 from secure_fedcr.method.editions import Edition
-from secure_fedcr.method.gating import groups, lattice
+from secure_fedcr.method.gating import events, groups, lattice
 from secure_fedcr.method.requests import GateRequest, add_chunks
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
@@ -70,6 +70,11 @@ def _count_covariates(plan: Plan, rows: Rows) -> Ints:
     return np.concatenate([table[:2, 2:].ravel(), inside, *pairs]).astype(np.int64)
 
 
+def _nobody(plan: Plan) -> Rows:
+    none = np.zeros(0)
+    return Rows(none.astype(np.int32), none.astype(np.uint8), none > 0, (none,) * len(plan.covariates))
+
+
 def _subdivides(plan: Plan, edition: Edition, group: Group) -> bool:
     """False for an arm, for those followed beyond a time, and for the whole of an outcome."""
     _, after, until = group.spans[0]
@@ -96,9 +101,11 @@ def first_gate(plan: Plan, edition: Edition) -> GateRequest:
     if plan.analysis.method == "aggregate":
         spans = lattice.time_axis(plan.time.marks, edition).spans(plan.horizon)
     in_time = [group for arm in (0, 1) for group in time_groups(plan, arm, spans, (-1, *plan.time.marks))]
-    tested, count_in_time = (*in_time, *_covariate_groups(plan)), time_counter(plan, in_time)
+    tested = (*in_time, *_covariate_groups(plan), *events.counted(plan, _nobody(plan)))
+    count_in_time = time_counter(plan, in_time)
 
     def count(rows: Rows) -> Ints:
-        return np.concatenate([count_in_time(rows), _count_covariates(plan, rows)])
+        further = np.array(list(events.counted(plan, rows).values()), np.int64)
+        return np.concatenate([count_in_time(rows), _count_covariates(plan, rows), further])
 
     return gate_request(plan, edition, tested, count)

@@ -7,7 +7,7 @@ import numpy as np
 
 from audit.release import Group, Space
 from secure_fedcr.core.arrays import Bools
-from secure_fedcr.plan import Plan
+from secure_fedcr.plan import LeftOut, Plan
 from secure_fedcr.result import ARMS
 from secure_fedcr.rows import Rows
 
@@ -49,7 +49,7 @@ def with_both(space: Space, first: Iterable[int], second: tuple[int, ...]) -> Gr
     return Group(space, tuple((row, level - 1, level) for row in first for level in second))
 
 
-def _has_level(plan: Plan, covariate: int, level: int, rows: Rows) -> Bools:
+def has_level(plan: Plan, covariate: int, level: int, rows: Rows) -> Bools:
     values, ends = rows.covariates[covariate], list(plan.covariates.values())[covariate].range
     if not ends:
         return np.asarray(values == level)
@@ -63,10 +63,21 @@ def members(plan: Plan, group: Group, rows: Rows) -> Bools:
     for row, after, until in group.spans:
         if space.covariates:
             levels = zip(space.covariates, (row, until), strict=False)
-            inside |= np.all([_has_level(plan, covariate, level, rows) for covariate, level in levels], axis=0)
+            inside |= np.all([has_level(plan, covariate, level, rows) for covariate, level in levels], axis=0)
         else:
             inside |= (rows.outcome == row) & (after < rows.tick) & (rows.tick <= until)
+    if space.events:
+        inside &= np.isin(rows.outcome, space.events) & (rows.tick <= space.until)
     return inside & (rows.exposed == ARMS.index(space.arm)) if space.arm else inside
+
+
+def left_out(why: LeftOut) -> Group:
+    return Group(Space(f"left out: {why}"), ((0, -1, 0),))
+
+
+def in_study(group: Group) -> bool:
+    """False for those who were left out."""
+    return bool(group.space.arm or group.space.covariates)
 
 
 def describe(plan: Plan, group: Group) -> str:
@@ -83,6 +94,8 @@ def describe(plan: Plan, group: Group) -> str:
         name = ("censored", *plan.causes)[outcome]
         return f"{name} {'from' if after < 0 else 'after'} {start} to {end} {plan.time.unit}"
 
+    if not in_study(group):
+        return space.title
     if not space.covariates:
         pieces = [ended(*span) for span in group.spans]
     elif len(space.covariates) == 2:

@@ -1,6 +1,6 @@
 """The propensity rounds: Newton's method on masked sums, which gives the pooled logistic fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic, NamedTuple
@@ -82,6 +82,15 @@ def _class_counts(plan: Plan, terms: Sequence[Term], sums: NewtonSums[Floats]) -
             sizes = [size - own.sum(), *own] if term.levels else [own[0], size - own[0]]
             found |= dict(zip(level_groups(plan, [term], [arm]), map(int, sizes), strict=True))
     return found
+
+
+def _class_sizes(plan: Plan, terms: Sequence[Term], found: dict[Group, int]) -> dict[tuple[str, str], list[int]]:
+    return {
+        (term.name, label): [found[groups.with_level(plan, term.covariate, own, arm)] for arm in (0, 1)]
+        for term in terms
+        for label, own in zip(term.labels(), term.classes, strict=True)
+        if term.levels
+    }
 
 
 def _request(
@@ -218,8 +227,15 @@ def fit_sites_alone(plan: Plan, sites: int, wanted: Analyses) -> Steps[Weighting
     return Weighting(plan, (), model, np.array([[information]]), patients, wanted, False, spread, sites)
 
 
-def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wanted: Analyses) -> Steps[Weighting]:
-    """The first round scales each column by its declared range. Later ones scale it by what was measured."""
+def fit_propensity(
+    plan: Plan,
+    sites: int,
+    gate: Gate,
+    terms: Sequence[Term],
+    wanted: Analyses,
+    on_scaled: Callable[[Sequence[Term], Floats], None] = lambda *_: None,
+) -> Steps[Weighting]:
+    """The first round scales a column by its declared range. Later ones use its deviation, as `on_scaled` hears."""
     pairs, owner = choose_pairs(plan, gate, terms), owners(terms)
     low, high = np.array([term.ends for term in owner], dtype=float).T
     model = Model((low + high) / 2, (high - low) / 2, np.zeros(len(owner) + 1))
@@ -232,6 +248,7 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wa
         newton = _read(request.parts, sums, pairs, model)
         if sums.arm_sizes is not None:
             patients = (int(sums.arm_sizes[0]), int(sums.arm_sizes[1]))
+            class_sizes = _class_sizes(plan, terms, request.implied(sums))
             _refuse_repeats(plan, terms, pairs, newton, sum(patients))
             newton = _at_intercept(newton, patients[1] / sum(patients))
         information, trusted = newton.hessian[0, 0], scaled
@@ -240,7 +257,9 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wa
         if not scaled:
             newton, narrow = _standardised(newton, owner)
             scaled, history = not narrow.any(), []
-            if not scaled and number > MOST_ZOOMS:
+            if scaled:
+                on_scaled(owner, newton.model.scale)
+            elif number > MOST_ZOOMS:
                 raise StudyStopped(
                     f"The covariate {owner[narrow.argmax()].name!r} hardly varies within its declared range. "
                     "Narrow its range in the plan, or remove it."
@@ -264,5 +283,7 @@ def fit_propensity(plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], wa
         tolerance = (0.25 if pairs.opened.all() else 0.02) + noise * 5 * max(number - 4, 1)
         if trusted and step @ newton.gradient < tolerance:
             spread, rare_pair = _site_spread(request.parts, sums, sum(patients)), not pairs.opened.all()
-            return Weighting(plan, tuple(terms), model, hessian, patients, wanted, rare_pair, spread, sites)
+            return Weighting(
+                plan, tuple(terms), model, hessian, patients, wanted, rare_pair, spread, sites, class_sizes
+            )
     raise separation(owner[np.abs(model.coefficients[1:]).argmax()].name)

@@ -1,6 +1,7 @@
 """Adjusting for the site: each site has an intercept of its own in the propensity model, which never leaves it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,10 @@ from secure_fedcr.rows import Rows
 def counted(plan: Plan, rows: Rows) -> Rows:
     """A site that lacks an arm has no comparison to give, and would stay confounded. So it counts nobody."""
     one_arm = rows.exposed.all() or not rows.exposed.any()
-    return rows[:0] if plan.analysis.adjust_for_site and one_arm else rows
+    if not (plan.analysis.adjust_for_site and one_arm):
+        return rows
+    counted_too = {"at a site with one arm": len(rows)} if plan.reasons_to_leave_out and len(rows) else {}
+    return replace(rows[:0], left_out={**rows.left_out, **counted_too})  # type: ignore[dict-item]
 
 
 class SiteSums(NamedTuple):

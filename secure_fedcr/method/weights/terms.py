@@ -80,7 +80,7 @@ def refuse_separation(plan: Plan, gate: Gate, smaller_arm: float) -> None:
             raise separation(name)
 
 
-def _classes(levels: int, passing: Sequence[int], ordered: bool) -> tuple[tuple[int, ...], ...]:
+def join_rare(levels: int, passing: Sequence[int], ordered: bool) -> tuple[tuple[int, ...], ...]:
     """Each passing level, followed by the rare ones that join it: the nearest if they are ordered, else the first."""
     rare = [level for level in range(levels) if level not in passing]
     host = {level: min(passing, key=lambda own: abs(own - level) * ordered) for level in rare}
@@ -101,7 +101,7 @@ def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
         elif covariate.range:
             terms.append(Term(c, name, ends=covariate.range, discrete=not gate[groups.inside_range(plan, c)]))
         else:
-            classes = _classes(len(labels), passing, covariate.ordered)
+            classes = join_rare(len(labels), passing, covariate.ordered)
             terms.append(Term(c, name, classes, labels))
             for kept, *rare in (own for own in classes if own[1:]):
                 merged = ", ".join(labels[i] for i in rare)

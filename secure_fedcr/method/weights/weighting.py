@@ -1,13 +1,13 @@
 """The fitted propensity model at work: each patient's weight, and how far a weight could give a level away."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Floats, histograms
+from secure_fedcr.core.arrays import Bools, Floats, histograms
 from secure_fedcr.core.logistic import Model, site_intercept, stabilised_weights
 from secure_fedcr.method import precision
 from secure_fedcr.method.precision import WeightSensitivity
@@ -41,6 +41,9 @@ class Weighting:
     rare_pair: bool  # some pair of levels failed the gate
     site_spread: float = 0.0  # with `adjust_for_site`: the root mean square of the sites' intercepts, rounded up
     sites: int = 0
+    class_sizes: Mapping[tuple[str, str], Sequence[int]] = field(
+        default_factory=dict
+    )  # by covariate and class, then arm
 
     def design(self, rows: Rows) -> Floats:
         return self.model.design(raw_columns(self.terms, rows))
@@ -51,9 +54,19 @@ class Weighting:
             return self
         return replace(self, model=with_site_intercept(self.terms, self.model, rows))
 
-    def weigh(self, log_odds: Floats, arm: int) -> Floats:
+    def weigh(self, log_odds: Floats, arm: int | Bools) -> Floats:
         share = self.patients[1] / sum(self.patients)
-        return stabilised_weights(log_odds, bool(arm), share, self.plan.analysis.max_weight)
+        return stabilised_weights(log_odds, np.asarray(arm, bool), share, self.plan.analysis.max_weight)
+
+    def deviations(self, balance: Mapping[int, Floats]) -> dict[str, Floats]:
+        """Each numeric covariate's standard deviation by arm, from the update round's totals."""
+        totals, patients = (
+            np.array([balance[arm].reshape(3, -1)[:2, 1:] for arm in (0, 1)]),
+            np.array(self.patients)[:, None],
+        )
+        variances = np.maximum(totals[:, 1] - totals[:, 0] ** 2 / patients, 0) / (patients - 1)
+        by_column = zip(owners(self.terms), np.transpose(np.sqrt(variances) * self.model.scale), strict=True)
+        return {term.name: own for term, own in by_column if not term.levels}
 
     def arm_sensitivity(self, arm: int) -> WeightSensitivity:
         return precision.over_whole_arm(self.sensitivity(arm), self.rare_pair)

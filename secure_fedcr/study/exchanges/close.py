@@ -10,15 +10,22 @@ from protocol.errors import Check
 from protocol.record import Record, digest
 from secure_fedcr.core.arrays import Floats
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.result import Result
+from secure_fedcr.result import TABLES, Result
 from secure_fedcr.study.channel import Channel, Site
 from secure_fedcr.study.exchanges.base import Announcement, Exchange, Posted
 
 
 def result_numbers(result: Result) -> Floats:
-    """What the sites sign: each estimate with its errors and interval, and the balance. A withheld number is 0."""
-    rows = [x or 0 for e in result.estimates for x in (e.estimate, e.se, e.se_known_weights, e.lower, e.upper)]
-    return np.array(rows + [row.standardised_difference for row in result.balance], dtype=float)
+    """What the sites sign: each estimate with its errors and interval, the balance, and the further tables' numbers.
+
+    A withheld number is 0.
+    """
+    numbers = [x for e in result.estimates for x in (e.estimate, e.se, e.se_known_weights, e.lower, e.upper)]
+    numbers += [row.standardised_difference for row in result.balance]
+    numbers += [
+        value for name in TABLES for row in getattr(result, name) for _, value in row if not isinstance(value, str)
+    ]
+    return np.array([number or 0 for number in numbers], dtype=float)
 
 
 class CloseRound(Exchange):

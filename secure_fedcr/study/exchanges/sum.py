@@ -51,7 +51,8 @@ class SumRound(Exchange):
             if counts.min() < disclosure.threshold:
                 disclosure.contradicted.append(release)
             for group, count in zip(release.groups, counts, strict=True):
-                patients[group.space.arm] += int(count)
+                if group.space.arm:
+                    patients[group.space.arm] += int(count)
         if any(disclosure.patients.setdefault(arm, count) != count for arm, count in patients.items()):
             raise ValueError("an arm has changed its size")
 

@@ -1,0 +1,121 @@
+"""Who was in the study. Apart from the numbers left out, all of it follows from sums that the curves need anyway."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from secure_fedcr.core.arrays import Floats
+from secure_fedcr.core.hazards import uncensored
+from secure_fedcr.method.gating import groups
+from secure_fedcr.method.gating.gate import Gate
+from secure_fedcr.method.hazards.tables import ratio_fields
+from secure_fedcr.method.requests import Part, SumRequest, counts
+from secure_fedcr.method.weights.terms import Term
+from secure_fedcr.plan import LeftOut, Plan
+from secure_fedcr.result import ARMS, Balance, Baseline, Basis, Figure, OddsRatio, Precision
+from secure_fedcr.rows import Rows
+
+
+class ArmTotals(NamedTuple):
+    mass: Floats  # the histogram of patients, up to the arm's own horizon
+    hidden: Sequence[int]  # the outcomes that failed the gate
+    effective: float | None  # (Σw)² / Σw², if there are weights
+
+
+def left_out_request(plan: Plan, sites: int, gate: Gate) -> SumRequest[dict[LeftOut, Part], dict[LeftOut, Floats]]:
+    passed = [why for why in plan.reasons_to_leave_out if gate[groups.left_out(why)]]
+
+    def measure(rows: Rows, _: int) -> dict[LeftOut, Floats]:
+        return {why: np.array([rows.left_out.get(why, 0.0)]) for why in passed}
+
+    return SumRequest("cells", sites, {why: counts(why, (groups.left_out(why),)) for why in passed}, measure)
+
+
+def _of_arm(plan: Plan, arm: int, totals: ArmTotals | None, exact: bool) -> Iterator[Figure]:
+    """Follow-up is cut at the arm's horizon."""
+
+    def figure(item: str, value: float | None, *, rounded: bool = False, cause: str = "", note: str = "") -> Figure:
+        basis: Precision = "withheld" if value is None else "rounded" if rounded and not exact else "exact"
+        value = value if value is None or rounded else round(value)
+        return Figure(item=item, cause=cause, arm=ARMS[arm], value=value, basis=basis, note=note)
+
+    if totals is None:
+        yield from (figure("events", None, cause=name, note="too few events") for name in plan.causes)
+        return
+    mass, hidden, effective = totals
+    horizon, tick = mass.shape[1] - 2, plan.time.resolution
+    until = f"by {horizon * tick:g} {plan.time.unit}" * (horizon < plan.horizon)
+    others = " or ".join(("censored", *plan.causes)[j] for j in hidden)
+    yield figure("patients", mass.sum())
+    for j, name in enumerate(plan.causes, 1):
+        yield figure(
+            "events", None if j in hidden else mass[j].sum(), cause=name, note="too few" if j in hidden else until
+        )
+    if 0 in hidden:
+        yield figure("censored", None, note="too few")
+        yield figure("followed beyond the horizon", mass[0, -1], note=f"with a few who were {others}")
+    else:
+        yield figure("censored", mass[0, :-1].sum(), note=f"with a few who had {others}" if hidden else until)
+        yield figure("followed beyond the horizon", mass[0, -1], note=until)
+    at_most = "or less" * (0 in hidden)
+    person_time = mass.sum(0) @ np.minimum(np.arange(horizon + 2), horizon) * tick
+    yield figure("person-time", person_time, rounded=True, note=at_most or until)
+    # The reverse Kaplan-Meier estimate: the first time by which half would have been censored, had nobody had an event.
+    reached = np.flatnonzero(uncensored(mass)[1:] <= 0.5 + 1e-9)
+    median = reached[0] if len(reached) else horizon
+    yield figure("median follow-up", median * tick, rounded=True, note=at_most or "or more" * (not len(reached)))
+    if effective is not None:
+        yield figure("effective sample size", effective, rounded=True)
+
+
+def figures(
+    plan: Plan, arms: Sequence[ArmTotals | None], left_out: Mapping[LeftOut, float], exact: bool
+) -> tuple[Figure, ...]:
+    rows = [row for arm, totals in enumerate(arms) for row in _of_arm(plan, arm, totals, exact)]
+    for why in plan.reasons_to_leave_out:
+        known = why in left_out
+        note = "" if known else "as they are few, or nearly all at one site"
+        basis: Precision = "exact" if known else "withheld"
+        rows.append(Figure(item=f"left out: {why}", arm="both", value=left_out.get(why), basis=basis, note=note))
+    return tuple(rows)
+
+
+def baseline(
+    balance: Sequence[Balance],
+    deviations: Mapping[str, Floats],
+    patients: Mapping[tuple[str, str], Sequence[int]],
+    exact: bool,
+) -> tuple[Baseline, ...]:
+    """`deviations` is by numeric covariate and arm, and `patients` by (covariate, level) and arm."""
+    rows = []
+    for before, after in zip(balance[::2], balance[1::2], strict=True):
+        name, level = before.covariate, before.level
+        for arm in (1, 0):
+            count, mean = None, getattr(before, ARMS[arm])
+            if level:
+                count = patients[name, level][arm]
+                mean = count / sum(own[arm] for (other, _), own in patients.items() if other == name)
+            rows.append(
+                Baseline(
+                    covariate=name,
+                    level=level,
+                    arm=ARMS[arm],
+                    patients=count,
+                    mean=mean,
+                    sd=None if level else deviations[name][arm],
+                    difference_before=before.standardised_difference,
+                    difference_after=after.standardised_difference,
+                    basis="exact" if exact or level else "rounded",
+                )
+            )
+    return tuple(rows)
+
+
+def odds_ratios(terms: Sequence[Term], log_odds: Floats, errors: Floats, basis: Basis) -> tuple[OddsRatio, ...]:
+    """Of the propensity model, for one unit of each column."""
+    names = [(term.name, label) for term in terms for label in term.labels()[1:]]
+    return tuple(
+        OddsRatio(term=name, level=level, **ratio_fields(value, se, basis))
+        for (name, level), value, se in zip(names, log_odds, errors, strict=True)
+    )

@@ -1,0 +1,62 @@
+"""The forest plot of the exposure's hazard ratios."""
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from secure_fedcr.errors import UsageError
+from secure_fedcr.report import words
+from secure_fedcr.result import MODELS, Ratio, Result
+
+_MARKS = {"cause-specific": ("#00426B", "o", -0.17), "subdistribution": ("#D55E00", "s", 0.17)}
+
+
+def forest_lines(result: Result) -> dict[tuple[str, str], dict[str, Ratio]]:
+    """By (cause, what it is adjusted for or restricted to), the ratio from each kind of model."""
+    named: list[tuple[str, str, str, Ratio]] = [(r.cause, r.analysis.capitalize(), r.model, r) for r in result.hazards]
+    named += [(row.cause, "Regression", row.model, row) for row in result.regression if row.term == "exposed"]
+    named += [(r.cause, f"{result.plan.label(r.covariate)}: {r.level}", r.model, r) for r in result.subgroups]
+    lines: dict[tuple[str, str], dict[str, Ratio]] = {}
+    for cause, name, model, row in sorted(named, key=lambda one: result.plan.causes.index(one[0])):
+        lines.setdefault((cause, name), {})[model] = row
+    return lines
+
+
+def draw_forest(result: Result, ax: Axes) -> Axes:
+    if not (lines := forest_lines(result)):
+        raise UsageError("This result has no hazard ratios. Set hazard_ratios, regression or subgroups in the plan.")
+    labels, kinds = list[tuple[str, bool]](), MODELS[: len(result.plan.causes)]
+    for (cause, name), by_model in lines.items():
+        labels += [(cause, True)] * ((cause, True) not in labels) + [(name, False)]
+        for model in kinds:
+            row, (colour, marker, shift) = by_model[model], _MARKS[model]
+            height = len(labels) - 1 + shift * (len(kinds) - 1)
+            if row.ratio and row.lower and row.upper:
+                ax.plot([row.lower, row.upper], [height] * 2, color=colour, lw=1.1)
+                ax.plot(row.ratio, height, marker, color=colour, ms=4)
+            ax.annotate(
+                words.ratio(row),
+                (1, height),
+                (6, 0),
+                xycoords=("axes fraction", "data"),
+                textcoords="offset points",
+                va="center",
+                fontsize="x-small",
+                color=colour,
+            )
+    for model in kinds:
+        ax.plot([], [], _MARKS[model][1] + "-", color=_MARKS[model][0], ms=4, label=model.capitalize())
+    ax.axvline(1, color="grey", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(labels)), [words.plain(text, 36, 1) for text, _ in labels])
+    for tick, (_, heading) in zip(ax.get_yticklabels(), labels, strict=True):
+        tick.set_fontweight("bold" if heading else "normal")
+    arms = words.plain(" over ".join(result.plan.label(arm) for arm in ("exposed", "control")), 60, 1)
+    ax.set(xscale="log", xlabel=f"Hazard ratio, {arms}", ylim=(len(labels) - 0.4, -0.6))
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(
+        LogLocator(subs=(1, 1.2, 1.5, 2, 3, 5, 7) if high / low < 8 else (1, 2, 5) if high / low < 200 else (1,))
+    )
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.tick_params(axis="y", length=0)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
