@@ -1,7 +1,9 @@
 """A party's long-lived keys: the private key file, and the public card that others pin."""
 
 import secrets
+import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -93,27 +95,34 @@ class KeyFile(Record):
 
 
 def _stretch(passphrase: str, salt: bytes) -> bytes:
-    return Scrypt(salt, ciphers.KEY_BYTES, n=2**17, r=8, p=1).derive(passphrase.encode())
+    return Scrypt(salt, ciphers.KEY_BYTES, n=2**17, r=8, p=1).derive(passphrase.encode(errors="surrogatepass"))
+
+
+def _spellings(passphrase: str) -> list[str]:
+    """Keyboards encode the same letters differently. A new file takes the first form; an older one may have any."""
+    first, *others = (unicodedata.normalize(form, passphrase) for form in ("NFKC", "NFC", "NFD", "NFKD"))
+    return list(dict.fromkeys([first, passphrase, *others]))
 
 
 def key_file(identity: Identity, passphrase: str = "") -> KeyFile:
-    salt = secrets.token_bytes(16) if passphrase else b""
-    seed = ciphers.encrypt(_stretch(passphrase, salt), identity.seed, "key file") if passphrase else identity.seed
+    if not passphrase:
+        return KeyFile(card=identity.card, salt=b"", seed=identity.seed)
+    salt = secrets.token_bytes(16)
+    seed = ciphers.encrypt(_stretch(_spellings(passphrase)[0], salt), identity.seed, "key file")
     return KeyFile(card=identity.card, salt=salt, seed=seed)
+
+
+def _decrypt(stored: KeyFile, passphrase: str, path: Path) -> bytes:
+    for spelling in _spellings(passphrase):
+        with suppress(InvalidTag):
+            return ciphers.decrypt(_stretch(spelling, stored.salt), stored.seed, "key file")
+    raise UsageError(f"The passphrase does not open {path}. Type it again, or set SECURE_FEDCR_PASSPHRASE.")
 
 
 def load_identity(path: Path, passphrase: Callable[[], str] = str) -> Identity:
     """`passphrase` is called only if the file needs one."""
     stored = files.load(path, KeyFile, "a private key file")
-    seed = stored.seed
-    try:
-        if stored.salt:
-            seed = ciphers.decrypt(_stretch(passphrase(), stored.salt), seed, "key file")
-    except InvalidTag:
-        raise UsageError(
-            f"The passphrase does not open {path}. Type it again, or set SECURE_FEDCR_PASSPHRASE."
-        ) from None
-    identity = Identity(stored.card.name, seed)
+    identity = Identity(stored.card.name, _decrypt(stored, passphrase(), path) if stored.salt else stored.seed)
     if identity.card != stored.card:
         raise UsageError(f"{path} is damaged: its private and public keys do not match. Restore it from a backup.")
     return identity

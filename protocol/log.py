@@ -14,7 +14,12 @@ from protocol.record import digest
 
 PROPOSAL = message_name(0, COORDINATOR)
 _MISSING = "is missing, so the log does not reach an end that every site signed"
-_LITTER = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|\._.*")  # what file managers leave in any folder
+_LITTER = re.compile(
+    r"\.DS_Store|(eh)?Thumbs\.db|desktop\.ini|\.directory|\._.*"  # what file managers leave in any folder
+    r"|.*[:\uf03a](Zone\.Identifier|SmartScreen|mshield|sec\.endpointdlp|com\.(apple|dropbox)\..*)(:\$DATA)?"  # streams
+    r"|\.[0-9a-f]{16}\.partial|\.nfs[0-9a-f]+|\.smbdelete\w+",  # what could not be deleted while it was held open
+    re.IGNORECASE,
+)
 
 
 class LogFolder(Mapping[str, bytes]):

@@ -1,7 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that help is instant."""
 
 import gc
-import io
 import os
 import sys
 from typing import Annotated
@@ -10,7 +9,7 @@ import typer
 
 from protocol.errors import Error
 from secure_fedcr.cli import analyst, coordinator, officer, parties, site
-from secure_fedcr.cli.terminal import say
+from secure_fedcr.cli.terminal import say, set_up_streams
 
 app = typer.Typer(
     help="Competing-risks curves across hospitals, from masked sums, with a log that a privacy officer can audit."
@@ -67,9 +66,7 @@ def main() -> None:
     # The arrays are small, and a linear-algebra library's threads cost more to start and to spin than they save.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # the default collects hundreds of times while libraries are imported
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
+    set_up_streams()
     try:
         sys.exit(run(sys.argv[1:]))
     except Exception as error:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from protocol.errors import UsageError
-from secure_fedcr.cli.terminal import PolicyName, say, say_verdict, unlock
+from secure_fedcr.cli.terminal import PolicyName, expanded, say, say_verdict, unlock
 
 if TYPE_CHECKING:
     from audit.report import AuditReport
@@ -99,7 +99,7 @@ def audit(
     if out:
         output.require_new(out)
     signed = files.load(decision, Decision, "a signed decision") if decision else None
-    keys = [unlock(path) for path in key or ()]
+    keys, logs = [unlock(path) for path in expanded(key or [])], expanded(logs)
     report = audit_folder(logs[-1], keys, load_policy(policy), fingerprint, signed, logs[:-1])
     say(f"Study: {report.study or '(its name takes a key)'}\nFingerprint: {report.fingerprint}")
     say(f"Policy: {report.policy.name}")

@@ -1,5 +1,7 @@
 """What the commands share: printing, progress, passphrases and common options."""
 
+import glob
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -26,6 +28,13 @@ PolicyName = Annotated[
     str,
     typer.Option("--policy", metavar="NAME", help="cms or pcornet (11), all-of-us (21), ohdsi (5), or a TOML file."),
 ]
+
+
+def set_up_streams() -> None:
+    """A file or a pipe gets UTF-8, which is what we read, and not the system's code page."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="replace")
 
 
 def say(text: str, *, error: bool = False) -> None:
@@ -75,9 +84,16 @@ def unlock(path: Path) -> "Identity":
     return load_identity(path, passphrase)
 
 
+def _matches(path: Path) -> list[Path]:
+    if os.path.lexists(path):
+        return [path]
+    folders = _matches(path.parent) if path.name else []
+    return [folder / name for folder in folders for name in sorted(glob.glob(path.name, root_dir=folder))]  # noqa: PTH207
+
+
 def expanded(paths: list[Path]) -> list[Path]:
-    """Windows shells leave patterns such as sites\\*.csv to the program."""
-    return [one for path in paths for one in ([] if path.exists() else sorted(path.parent.glob(path.name))) or [path]]
+    """Windows shells leave patterns such as sites\\*.csv and *\\public.card to the program."""
+    return [one for path in paths for one in _matches(path) or [path]]
 
 
 def site_mapping(path: Path | None) -> "SiteMapping":

@@ -9,7 +9,7 @@ studies/<fingerprint>/state.json    what was approved, and the study's secret
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
@@ -64,7 +64,8 @@ def locked(folder: Path, wait: float = 0) -> Iterator[None]:
     try:
         with FileLock(folder / "lock", timeout=wait):
             for leftover in (*folder.glob(".*.partial"), *folder.glob("[!.]*/.*.partial")):
-                leftover.unlink()
+                with suppress(PermissionError):  # a virus scanner may hold it
+                    leftover.unlink()
             yield
     except Timeout:
         raise UsageError(f"Another secure-fedcr is at work in {folder}. Wait for it, or stop it first.") from None

@@ -1,12 +1,15 @@
 """Result folders. One appears whole or not at all, and never replaces another."""
 
+import os
 import secrets
 import shutil
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from audit.page import audit_files
 from audit.report import AuditReport
+from protocol.files import patiently, write_in_place
 from secure_fedcr.errors import UsageError
 from secure_fedcr.report.background import Figures, in_this_process
 from secure_fedcr.result import Result
@@ -26,12 +29,20 @@ def write_folder(folder: Path, contents: Mapping[str, bytes]) -> None:
     try:
         for name, data in contents.items():
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            (draft / name).touch(0o600 if name.endswith(".key") else 0o666)
-            (draft / name).write_bytes(data)
-        for entry in list(draft.iterdir()) if in_place else [draft]:
-            entry.rename(folder / entry.name if in_place else folder)
-    finally:
+            write_in_place(draft / name, data, os.O_EXCL, 0o600 if name.endswith(".key") else 0o666)
+    except BaseException:
         shutil.rmtree(draft, ignore_errors=True)
+        raise
+    entries = dict.fromkeys(Path(name).parts[0] for name in contents)
+    try:
+        for source, target in [(draft / name, folder / name) for name in entries] if in_place else [(draft, folder)]:
+            patiently(partial(source.rename, target))
+    except OSError as error:
+        raise UsageError(
+            f"The results are written, but could not all be moved to {folder}: {error.strerror or error}. A virus "
+            f"scanner may be holding them. Move them there yourself from the hidden folder {draft}."
+        ) from None
+    shutil.rmtree(draft, ignore_errors=True)  # it is empty, or gone
 
 
 def result_files(result: Result, report: AuditReport | None, figures: Figures | None = None) -> dict[str, bytes]:

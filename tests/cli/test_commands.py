@@ -225,7 +225,7 @@ def test_the_readmes_examples_run(demo, command, tmp_path, monkeypatch):
     shutil.copytree(demo[0], tmp_path / "demo-study")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    readme, names = (ROOT / "README.md").read_text(), {}
+    readme, names = (ROOT / "README.md").read_text(encoding="utf-8"), {}
     exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], names)
     assert names["report"].verdict == "pass"
     lines = re.search(r"```console\n(.*?)```", readme, re.DOTALL)[1].splitlines()
