@@ -13,6 +13,14 @@ class UsageError(Error):
     """A path, option, key file or folder cannot be used as given."""
 
 
+class MailboxError(Error):
+    """`passing` says whether trying again later may help."""
+
+    def __init__(self, text: str, passing: bool = False) -> None:
+        super().__init__(text)
+        self.passing = passing
+
+
 class Check(StrEnum):
     """What a peer's message can fail. Each value is the id of the audit rule that reports it."""
 

@@ -1,0 +1,66 @@
+"""A mailbox under a prefix of an S3 bucket."""
+
+from contextlib import closing
+
+from botocore import exceptions
+from botocore.config import Config
+from botocore.session import Session
+
+from protocol.mailbox.store import RIGHTS, TIMEOUT, Store
+
+_BUSY = {"RequestTimeout", "SlowDown", "Throttling", "ThrottlingException", "OperationAborted", "IncompleteBody"}
+_BUSY |= {"BadDigest", "XAmzContentSHA256Mismatch", "ConditionalRequestConflict"}
+_EXPIRED = {"ExpiredToken", "TokenRefreshRequired", "InvalidToken"}
+_RENEW = "Give complete AWS credentials that have not expired, in the AWS variables or your profile."
+
+
+class S3(Store):
+    def __init__(self, url: str) -> None:
+        self._bucket, _, path = url.removeprefix("s3://").partition("/")
+        self._prefix = f"{path}/" if path else ""
+        # The mailbox does the trying again, so that it can say so.
+        config = Config(connect_timeout=TIMEOUT, read_timeout=TIMEOUT, retries={"total_max_attempts": 1})
+        self._client = Session().create_client("s3", config=config)
+
+    @staticmethod
+    def remedy(error: Exception) -> str:
+        if isinstance(error, exceptions.ClientError):
+            code = error.response.get("Error", {}).get("Code")
+            status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+            if code in _BUSY or status in (408, 429) or (status >= 500 and status != 501):
+                return ""
+            if code == "NoSuchBucket":
+                return "Check the bucket's name, and AWS_ENDPOINT_URL."
+            if code == "RequestTimeTooSkewed":
+                return "Set this computer's clock."
+            return _RENEW if code in _EXPIRED else RIGHTS
+        if isinstance(error, exceptions.SSLError) and "certificate" in str(error).lower():
+            return "Check AWS_ENDPOINT_URL. If your network has its own certificates, name them in AWS_CA_BUNDLE."
+        broken = (exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError)
+        if isinstance(error, (*broken, exceptions.FlexibleChecksumError, ConnectionError, TimeoutError)):
+            return ""
+        return _RENEW if any(word in str(error).lower() for word in ("credential", "token")) else RIGHTS
+
+    def create(self) -> None:
+        """A prefix needs no making, and a bucket is its owner's to make."""
+
+    def names(self) -> list[str]:
+        pages = self._client.get_paginator("list_objects_v2").paginate(
+            Bucket=self._bucket, Prefix=self._prefix, Delimiter="/"
+        )
+        keys = (entry["Key"] for page in pages for entry in page.get("Contents", ()))
+        return [name for key in keys if (name := key.removeprefix(self._prefix))]
+
+    def get(self, name: str, limit: int) -> bytes | None:
+        try:
+            found = self._client.get_object(Bucket=self._bucket, Key=self._prefix + name)
+        except self._client.exceptions.NoSuchKey:
+            return None
+        with closing(found["Body"]) as body:
+            return bytes(body.read()) if found["ContentLength"] <= limit else None
+
+    def put(self, name: str, data: bytes) -> None:
+        self._client.put_object(Bucket=self._bucket, Key=self._prefix + name, Body=data)
+
+    def close(self) -> None:
+        self._client.close()

@@ -1,0 +1,90 @@
+"""Logging in to an SSH server with OpenSSH's own files. Whatever they say, the server's key must be a known one."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import asyncssh
+from asyncssh.public_key import get_default_certificate_algs, get_default_public_key_algs
+
+from protocol.errors import MailboxError
+from protocol.mailbox.store import TIMEOUT
+
+KEY, PASSWORD, KNOWN_HOSTS = "SECURE_FEDCR_SSH_KEY", "SECURE_FEDCR_SSH_PASSWORD", "SECURE_FEDCR_KNOWN_HOSTS"
+
+
+class _KnownHosts:
+    """As in OpenSSH, a missing file or a line that cannot be read is passed over."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        self._trusted, self._revoked = asyncssh.SSHKnownHosts(), asyncssh.SSHKnownHosts()
+        for path in filter(Path.exists, paths):
+            for line in path.read_text("utf-8-sig", "replace").splitlines():
+                with suppress(ValueError):
+                    self._trusted.load(line := line.strip().encode("ascii", "replace").decode())
+                    if line.startswith("@revoked"):
+                        self._revoked.load(line.removeprefix("@revoked"))
+
+    def __call__(self, host: str, address: str, port: int | None) -> Any:
+        """Where asyncssh falls back on the lines without a port, it forgets the keys revoked for that port."""
+        keys, authorities, revoked, *rest = self._trusted.match(host, address, port)
+        return keys, authorities, [*revoked, *self._revoked.match(host, address, port)[0]], *rest
+
+    def algorithms(self, host: str, port: int) -> list[str]:
+        """The known keys' first, then all others. A server with none of those offered hangs up without a reason."""
+        keys, authorities, *_ = self._trusted.match(host, "", None if port == 22 else port)
+        known, certified = [name for key in keys for name in key.sig_algorithms], get_default_certificate_algs()
+        order = [*(certified if authorities else ()), *known, *get_default_public_key_algs(), *certified]
+        return [name.decode() for name in dict.fromkeys(order)]
+
+
+def _credentials(configured: list[str]) -> dict[str, Any]:
+    key, password = os.environ.get(KEY), os.environ.get(PASSWORD) or None
+    if key:
+        try:
+            keys = asyncssh.load_keypairs([Path(key).expanduser()], password)
+        except (OSError, ValueError) as error:
+            raise MailboxError(
+                f"{KEY} names {key}, which cannot be used as a private key: {error}. Check the path. Convert a PuTTY "
+                f"key with PuTTYgen's \"Export OpenSSH key\". Give a key's passphrase in {PASSWORD}."
+            ) from None
+        return {"client_keys": keys, "password": password, "agent_path": None, "agent_identities": None}
+    if password:
+        return {"client_keys": None, "password": password}
+    present = [path for name in configured if (path := Path(name).expanduser()).exists()]
+    return {"client_keys": present, "ignore_encrypted": True}  # with none, the agent and the default keys
+
+
+async def connect(url: str) -> asyncssh.SSHClientConnection:
+    parts = urlsplit(url)
+    where: dict[str, Any] = {
+        "host": parts.hostname,
+        "port": parts.port or (),
+        "username": unquote(parts.username or "") or (),
+    }
+    options = asyncssh.SSHClientConnectionOptions(**where, config=(), client_keys=None)
+    config: Any = options.config
+    names = [os.environ.get(KNOWN_HOSTS, "")]
+    if not names[0]:
+        names = [*(config.get("UserKnownHostsFile") or ["~/.ssh/known_hosts"]), *config.get("GlobalKnownHostsFile", ())]
+    known = _KnownHosts([Path(name).expanduser() for name in names])
+    algorithms = known.algorithms(options.host_key_alias or options.host, options.port)
+    try:
+        return await asyncssh.connect(
+            **where,
+            **_credentials(config.get("IdentityFile") or []),
+            known_hosts=known,
+            server_host_key_algs=() if config.get("HostKeyAlgorithms") else algorithms,
+            keepalive_interval=TIMEOUT / 3,
+            agent_forwarding=False,
+            x11_forwarding=False,
+            request_pty=False,
+            command=None,
+        )
+    except asyncssh.HostKeyNotVerifiable as error:
+        raise MailboxError(
+            f"The host key of {parts.hostname} is not one that {names[0]} trusts ({error}), so nothing was sent. Ask "
+            "the server's owner for its fingerprint, and connect once with `sftp` to check and record it."
+        ) from None

@@ -1,0 +1,170 @@
+"""Against OpenSSH on loopback. The client's home is the server's temporary folder."""
+
+import base64
+import getpass
+import hmac
+import os
+import socket
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+
+from protocol.mailbox import MailboxError, open_mailbox
+from tests.faults import mode
+from tests.servers import ssh_key
+
+pytestmark = pytest.mark.usefixtures("no_pauses")
+KEY = "SECURE_FEDCR_SSH_KEY"
+
+
+@pytest.fixture
+def url(sftp_mailbox):
+    return sftp_mailbox[0]
+
+
+@pytest.fixture
+def home(sftp_mailbox):
+    return Path(sftp_mailbox[1]["HOME"])
+
+
+def works(url):
+    with open_mailbox(url) as box:
+        box.create()
+        box.put("a", b"data")
+        return box.get("a", 9) == b"data"
+
+
+def refusal(url, passing=False):
+    with pytest.raises(MailboxError) as error:
+        works(url)
+    assert error.value.passing == passing, error.value
+    return str(error.value)
+
+
+def known_hosts(home, text):
+    host, key = (home / "known_hosts").read_text().strip().split(" ", 1)
+    salt = os.urandom(20)
+    hashed = "|".join(base64.b64encode(part).decode() for part in (salt, hmac.digest(salt, host.encode(), "sha1")))
+    words = {"host": host, "key": key, "hashed": f"|1|{hashed}", "authority": (home / "authority.pub").read_text()}
+    words |= {"other": ssh_key(home / "other"), "ecdsa": ssh_key(home / "ec", ec.generate_private_key(ec.SECP256R1()))}
+    (home / "known_hosts").write_bytes(text.format(**words, port=host.rpartition(":")[2]).encode("latin-1"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "@cert-authority *.example.org {other}\n@revoked * {ecdsa}\n{host} {key}",
+        "[127.0.0.*]:{port} {key}",
+        "{host} {other}\n{host} {key}",
+        "{host} {ecdsa}\n{hashed} {key}",
+        "@cert-authority {host} {authority}",
+        "rubbish\n@unknown a b\n# café\n|1|x {other}\n{host} {key} café\r\n",
+    ],
+)
+def test_a_host_that_openssh_trusts_is_trusted(url, home, text):
+    known_hosts(home, text)
+    assert works(url)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "{host} {other}",
+        "{host} {ecdsa}",
+        "{host} {key}\n@revoked * {key}",
+        "127.0.0.1 {key}\n@revoked {host} {key}",
+        "@cert-authority {host} {other}",
+        "@cert-authority {host} {authority}\n@revoked * {authority}",
+        "@cert-authority {host} {authority}\n@revoked * {key}",
+    ],
+)
+def test_any_other_host_is_refused(url, home, text):
+    known_hosts(home, text)
+    assert "host key" in refusal(url) and not (home / "mailbox").exists()
+
+
+def test_the_configuration_cannot_turn_the_check_off(url, home, monkeypatch):
+    monkeypatch.delenv("SECURE_FEDCR_KNOWN_HOSTS")
+    (home / ".ssh/config").write_text("StrictHostKeyChecking no\nUserKnownHostsFile none\n")
+    assert "host key" in refusal(url)
+
+
+@pytest.mark.parametrize("layout", ["OpenSSH", "PKCS8", "TraditionalOpenSSL"])
+@pytest.mark.parametrize("kind", ["rsa", "ecdsa"])
+def test_a_key_is_a_lasting_error_until_it_is_authorised(url, home, monkeypatch, kind, layout):
+    key = rsa.generate_private_key(65537, 2048) if kind == "rsa" else ec.generate_private_key(ec.SECP256R1())
+    public = ssh_key(home / "mine", key, layout)
+    monkeypatch.setenv(KEY, "~/mine")
+    assert "credentials" in refusal(url)
+    (home / "authorized").write_text(public)
+    assert works(url)
+
+
+def test_a_key_that_cannot_be_read_is_a_lasting_error(url, home, monkeypatch):
+    monkeypatch.setenv(KEY, "~/mine")
+    assert "No such file" in refusal(url)
+    (home / "mine").write_text("PuTTY-User-Key-File-3: ssh-ed25519\nEncryption: none\nComment: mine\n")
+    assert "PuTTYgen" in refusal(url)
+    (home / "authorized").write_text(ssh_key(home / "mine", layout="PKCS8", passphrase=b"open"))
+    assert "Passphrase" in refusal(url)
+    monkeypatch.setenv("SECURE_FEDCR_SSH_PASSWORD", "open")
+    assert works(url)
+    monkeypatch.delenv(KEY)
+    assert "credentials" in refusal(url)  # this server takes no passwords
+
+
+def test_opensshs_own_files_are_read(url, home, monkeypatch):
+    monkeypatch.delenv(KEY)
+    monkeypatch.delenv("SECURE_FEDCR_KNOWN_HOSTS")
+    parts = urlsplit(url)
+    # The alias is a loopback address too, so that the test goes nowhere else even if it fails.
+    (home / ".ssh/config").write_text(
+        f"Host 127.0.0.2\n HostName 127.0.0.1\n Port {parts.port}\n User {getpass.getuser()}\n"
+        " IdentityFile ~/gone\n IdentityFile ~/user\n IdentitiesOnly yes\n UserKnownHostsFile ~/known_hosts\n"
+        " RemoteCommand false\n UseKeychain yes\n"
+    )
+    assert works(f"sftp://127.0.0.2{parts.path}")
+    (home / ".ssh/config").write_text("Compression perhaps\n")
+    assert "~/.ssh/config" in refusal(url)
+    (home / ".ssh/config").unlink()
+    (home / "known_hosts").rename(home / ".ssh/known_hosts")
+    (home / "user").rename(home / ".ssh/id_ed25519")
+    assert works(url)
+
+
+def test_other_accounts_can_use_what_is_uploaded_and_strays_do_no_harm(url, home):
+    assert works(url)
+    assert [mode(home / name) for name in ("mailbox", "mailbox/study", "mailbox/study/a")] == [0o755, 0o1777, 0o644]
+    (home / "mailbox/study" / os.fsdecode(b"caf\xe9")).touch()
+    (home / "mailbox/study/folder").mkdir()
+    with open_mailbox(url) as box:
+        assert box.names() == ["a", "caf\ufffd"] and box.get("folder", 9999) is None
+
+
+def test_a_mistyped_folder_is_neither_empty_nor_made(url, home):
+    with open_mailbox(url) as box:
+        for act in (box.names, lambda: box.put("a", b"data")):
+            with pytest.raises(MailboxError, match="no folder"):
+                act()
+    assert not (home / "mailbox").exists()
+
+
+def test_a_dropped_connection_is_made_again(url):
+    assert works(url)
+    with open_mailbox(url) as box:
+        box.names()
+        box._store._loop.call_soon_threadsafe(box._store._connection.abort)
+        assert box.get("a", 9) == b"data"
+
+
+def test_a_server_that_is_silent_or_down_is_a_passing_error(url, monkeypatch):
+    monkeypatch.setattr("protocol.mailbox.sftp.TIMEOUT", 0.2)
+    with socket.socket() as server:
+        server.bind(("127.0.0.1", 0))
+        url = f"sftp://me@127.0.0.1:{server.getsockname()[1]}/study"
+        assert "Connect call failed" in refusal(url, passing=True)
+        server.listen()
+        assert "Timeout" in refusal(url, passing=True)
