@@ -1,16 +1,13 @@
 """The coordinator's commands."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from secure_fedcr.cli.analyst import PlanFile
 from secure_fedcr.cli.homes import HOME, Home, MailboxUrl, Study, identity_in, run_steps, stored_in
-from secure_fedcr.cli.terminal import say
-
-if TYPE_CHECKING:
-    pass
+from secure_fedcr.cli.terminal import expanded, say
 
 
 def propose(
@@ -38,9 +35,9 @@ def propose(
 
     identity, (reader, *sites) = (
         identity_in(home),
-        [files.load(path, Card, "a public card") for path in (auditor, *cards)],
+        [files.load(path, Card, "a public card") for path in (auditor, *expanded(cards))],
     )
-    folder = enrol.propose(home, identity, load_plan(plan), sites, reader, mailbox, pause)
+    folder = enrol.propose(home, identity, load_plan(plan), sites, reader, mailbox, pause, say)
     view = StoredStudy(folder, identity).view
     say(consent.describe(view))
     say("\nGive the sites and the auditor the study's fingerprint by another route than the mailbox.")

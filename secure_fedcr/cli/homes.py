@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from protocol.identity import Identity
     from secure_fedcr.network.stored import StoredStudy
 
+REMINDER = 600  # seconds after which a fault that has not passed is told again
 HOME = Path("~/.secure-fedcr")
 Home = Annotated[
     Path,
@@ -47,26 +48,33 @@ def stored_in(home: Path, study: str) -> "StoredStudy":
 
 def run_steps(folder: Path, identity: "Identity", mailbox: str = "", interval: float | None = None) -> None:
     """Step once, or with an `interval` until the study ends."""
+    from protocol.files import may_pass
     from protocol.mailbox import MailboxError, open_mailbox
-    from secure_fedcr.network.home import locked
+    from secure_fedcr.network.home import load_state, locked
     from secure_fedcr.network.step import Stepper
     from secure_fedcr.network.stored import StoredStudy
 
-    with locked(folder):
-        stepper, said = Stepper(StoredStudy(folder, identity), say), ""
-        with open_mailbox(mailbox or stepper.stored.state.mailbox) as box:
-            while True:
-                try:
-                    waiting = stepper.step(box)
-                except MailboxError as error:
-                    if interval is None or not error.passing:
-                        raise
-                    waiting = f"{error} Trying again."
-                if waiting != said and waiting:
-                    say(said := waiting)
-                if not waiting or interval is None or stepper.paused:
-                    break
-                time.sleep(interval)
+    with locked(folder), open_mailbox(mailbox or load_state(folder).mailbox) as box:
+        stepper, said, sound = None, "", time.monotonic()
+        while True:
+            try:
+                stepper = stepper or Stepper(StoredStudy(folder, identity), say)
+                waiting, sound = stepper.step(box), time.monotonic()
+            except (MailboxError, OSError) as error:
+                passing = error.passing if isinstance(error, MailboxError) else may_pass(error)
+                # A halt that may not have reached the disk must not be forgotten by starting afresh.
+                if interval is None or not passing or (stepper and stepper.stored.state.halted):
+                    raise
+                if isinstance(error, OSError):
+                    stepper = None  # it may know of a round that is not on disk
+                waiting = f"{str(error).rstrip('.')}. Trying again."
+                if lasted := (time.monotonic() - sound) // REMINDER * REMINDER:
+                    waiting += f" This has lasted {lasted / 60:.0f} minutes, and may need a person to mend it."
+            if waiting != said and waiting:
+                say(said := waiting)
+            if not waiting or interval is None or (stepper and stepper.paused):
+                break
+            time.sleep(interval)
     if not waiting:
         say(f"The study is finished. Open {folder / 'report.html'}. The full log is {folder / 'log'}.")
 

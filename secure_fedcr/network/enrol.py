@@ -1,7 +1,8 @@
 """How a study comes into a home folder: the coordinator proposes it, and a site approves it."""
 
 import secrets
-from collections.abc import Sequence
+import shutil
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -36,7 +37,14 @@ def _store(home: Path, proposal: bytes, state: State) -> Path:
 
 
 def propose(
-    home: Path, identity: Identity, plan: Plan, sites: Sequence[Card], auditor: Card, mailbox: str, pause: bool = False
+    home: Path,
+    identity: Identity,
+    plan: Plan,
+    sites: Sequence[Card],
+    auditor: Card,
+    mailbox: str,
+    pause: bool = False,
+    say: Callable[[str], object] = str,
 ) -> Path:
     """The new study's folder, or that of the very same study if it is already under way."""
     if plan.analysis.method == "relay-as-published":
@@ -57,8 +65,16 @@ def propose(
     fingerprint = envelope.parse(proposal).header.study
     state = State(fingerprint=fingerprint, name=plan.name, mailbox=normalise(mailbox), pause=pause)
     with open_mailbox(state.mailbox) as box:
-        box.create()  # a mistyped mailbox should fail before it is stored
-    return _store(home, proposal, state)
+        box.create()
+        name, data = post.pack([envelope.parse(proposal)])
+        try:
+            folder = _store(home, proposal, state)  # first, so that no site can join a study that was not kept
+            box.put(name, data)
+        except (Exception, KeyboardInterrupt):  # nobody has been given its fingerprint, so it can still be dropped
+            shutil.rmtree(homes.study_folder(home, fingerprint), ignore_errors=True)
+            raise
+    say(f"Sent {name}.")
+    return folder
 
 
 def find_proposal(home: Path, identity: Identity, mailbox: str, fingerprint: str = "") -> tuple[Message, View]:
