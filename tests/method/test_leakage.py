@@ -155,7 +155,7 @@ def small_groups_of_events(study, seen):
 
     A site of one event and one patient at risk has the difference of their columns as its score.
     """
-    request = next(r for r, _ in seen[1:] if any(path[-1] == "score" for path in r.by_path))
+    request = next(r for r, _ in seen[1:] if any("score" in path for path in r.by_path))
     patterns = np.array(list(product(range(2), range(3), range(2))))
     sizes = []
     for cause in (1, 2):
@@ -183,7 +183,7 @@ def test_no_opened_sum_or_difference_of_sums_isolates_a_small_group(study):
     seen = opened_by(study)
     assert small_groups_in_time(study, seen) == []
     assert small_groups_of_levels(study, seen) == []
-    if any(path[-1] == "score" for request, _ in seen[1:] for path in request.by_path):
+    if any("score" in path for request, _ in seen[1:] for path in request.by_path):
         assert small_groups_of_events(study, seen) == []
 
 
