@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from protocol.record import added
+from protocol.record import added, digest
 
 MAX_CAUSES = 20
 MAX_COVARIATES = 100
@@ -18,6 +18,7 @@ MAX_SUBGROUPS = 10
 MAX_TICKS = 100_000
 MAX_TABLES = 2_000_000  # (causes + 1)² × ticks, which the influence tables grow with
 PATIENTS_PER_TIME_POINT = 10
+NO_EVENT = "no event"
 
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 Method = Literal["aggregate", "relay", "relay-as-published"]
@@ -104,15 +105,38 @@ class Time(Table):
 
 
 class Outcome(Table):
+    """A `column` of codes; or, with `tie_order`, causes that each list columns of dates in place of codes."""
+
     column: Name
     censored: tuple[Code, ...] = Field(max_length=1000)
     causes: dict[Name, Codes] = Field(min_length=1, max_length=MAX_CAUSES)
+    tie_order: tuple[Name, ...] = added((), max_length=MAX_COVARIATES)  # of events on one day, the first here counts
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_first_event(cls, given: Any) -> Any:
+        """The first event is as a column that each site derives, so that ledgers can compare it between studies."""
+        if not (isinstance(given, dict) and isinstance(dates := given.get("tie_order"), list | tuple) and dates):
+            return given
+        name = f"first of {', '.join(map(str, dates))}"
+        name = name if len(name) <= 200 else f"{name[:180]} {digest(name.encode())[:16]}"
+        if given.get("column", name) != name or given.get("censored", [NO_EVENT]) not in ([NO_EVENT], (NO_EVENT,)):
+            raise ValueError("give either `column` and `censored` (codes) or `tie_order` (columns of dates)")
+        return given | {"column": name, "censored": (NO_EVENT,)}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _refuse_repeats("code", [*self.censored, *(code for codes in self.causes.values() for code in codes)])
+        listed = [code for codes in self.causes.values() for code in codes]
+        _refuse_repeats("code", [*self.censored, *listed])
         _refuse_repeats("cause", self.causes)
+        if self.tie_order and sorted(map(fold, self.tie_order)) != sorted(map(fold, listed)):
+            raise ValueError(f"`tie_order` must list each of the causes' columns of dates once: {', '.join(listed)}")
         return self
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those that are read."""
+        return self.tie_order or (self.column,)
 
 
 class Exposure(Table):
@@ -247,6 +271,8 @@ class Plan(Table):
     def _check(self) -> Self:
         _refuse_repeats("column", self.analysed)
         _refuse_repeats("column", dict.fromkeys([*self.analysed, *self.eligibility]))
+        if self.outcome.tie_order and not self.time.start:
+            raise ValueError("with dates of events, [time] needs `start`, and `end` for the date of last contact")
         if self.exposure.excluded and self.exposure.column in self.eligibility:
             raise ValueError("give `excluded` under [exposure], or that column under [eligibility], but not both")
         for name in self.analysis.subgroups:
@@ -289,7 +315,7 @@ class Plan(Table):
     @property
     def analysed(self) -> tuple[str, ...]:
         times = [name for name in (self.time.column, self.time.start, self.time.end) if name]
-        return (*times, self.outcome.column, self.exposure.column, *self.covariates)
+        return (*times, *self.outcome.columns, self.exposure.column, *self.covariates)
 
     @property
     def weighted(self) -> bool:

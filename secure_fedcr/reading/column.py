@@ -1,7 +1,8 @@
 """One column as its distinct values, so that each is interpreted once, and the problems found in it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import re
+from collections.abc import Collection, Container, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +11,28 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from secure_fedcr.plan import fold
-from secure_fedcr.reading.sheet import text_of
-from secure_fedcr.reading.wording import ROWS_SHOWN, quote, quoted, row_list
+from secure_fedcr.reading.sheet import Sheet, text_of
+from secure_fedcr.reading.wording import ROWS_SHOWN, listing, quote, row_list
 
 # "None" and "unknown" are left out: they are as often an answer as the lack of one.
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n", "."})
 
+STAND_IN = "If it stands for a missing value, list it under [missing] in the mapping file."
+_ZEROS = re.compile(r"(-?\d+)[.,](0+)")
+
 Mask = NDArray[np.bool_]
+
+
+def code_of(value: Any, codes: Container[str]) -> str | None:
+    """The one of these folded codes that a value is. 1.000 is 1, unless 1000 is a code too."""
+    text = fold(text_of(value))
+    if text in codes:
+        return text
+    if isinstance(value, float) and abs(value) < 1e7 and float(np.float32(value)) == value:
+        text = str(np.float32(value))  # 0.1, where single precision stored 0.10000000149
+    elif (parts := _ZEROS.fullmatch(text)) and parts[1] + parts[2] not in codes:
+        text = parts[1]
+    return text if text in codes else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +41,15 @@ class Column:
     cells: "pd.Series[Any]"  # indexed by row number
     own_missing: frozenset[str]  # the site's own codes for a missing value, folded
     problems: list[str]  # shared by the columns of one file
+    labels: Mapping[Any, str] = field(default_factory=dict)
+    user_missing: Collection[Any] = ()  # values that the file itself marks as missing
+    matched: set[str] = field(default_factory=set)  # those of `own_missing` that some value has been found to be
+    doubts: list[str] = field(default_factory=list)  # warnings
+
+    @classmethod
+    def of(cls, sheet: Sheet, title: str, own_missing: frozenset[str], problems: list[str]) -> "Column":
+        labels, marked = sheet.labels.get(title, {}), sheet.user_missing.get(title, ())
+        return cls(title, sheet.frame[title], own_missing, problems, labels, marked)
 
     @cached_property
     def _factors(self) -> tuple[NDArray[Any], list[Any]]:
@@ -45,14 +70,31 @@ class Column:
         """One entry a row, from one entry a distinct value."""
         return np.fromiter(by_value, dtype).take(self._factors[0])
 
+    def forms(self, value: Any) -> list[Any]:
+        """A value, and its label if it has one."""
+        return [value, self.labels[value]] if value in self.labels else [value]
+
     def is_missing(self, value: Any) -> bool:
-        text = fold(text_of(value).removesuffix(" 00:00:00"))  # so that a stand-in date is found in a date cell too
-        return text in MISSING or text in self.own_missing
+        if not (self.labels or self.own_missing or self.user_missing):
+            return fold(text_of(value)) in MISSING
+        forms = self.forms(value)
+        listed = {code for form in forms if self.own_missing and (code := code_of(form, self.own_missing))}
+        self.matched.update(listed)
+        return bool(listed) or value in self.user_missing or any(fold(text_of(form)) in MISSING for form in forms)
+
+    def _describe(self, where: Mask, problem: str, show: bool) -> str:
+        cells = self.cells[where]
+        values = (self.forms(value) for value in cells.iloc[:1000]) if self.labels else zip(cells.iloc[:1000])
+        shown = dict.fromkeys(" labelled ".join(quote(text_of(form)) for form in forms) for forms in values)
+        found = f"found {listing(list(shown), 5)}; " if show else ""
+        return f"column {quote(self.name)}, {row_list(cells.index[:ROWS_SHOWN].tolist(), len(cells))}: {found}{problem}"
 
     def report(self, where: Mask, problem: str, *, show: bool = True) -> None:
         """Record a problem of the rows marked in `where`, if any, and `show` some of their values."""
         if where.any():
-            cells = self.cells[where]
-            found = f"found {quoted(dict.fromkeys(map(text_of, cells.iloc[:1000])), 5)}; " if show else ""
-            rows = row_list(cells.index[:ROWS_SHOWN].tolist(), len(cells))
-            self.problems.append(f"column {quote(self.name)}, {rows}: {found}{problem}")
+            self.problems.append(self._describe(where, problem, show))
+
+    def doubt(self, where: Mask, warning: str) -> None:
+        """The same, for what does not stop the site."""
+        if where.any():
+            self.doubts.append(self._describe(where, warning, True))

@@ -28,7 +28,13 @@ SEPARATORS = ",;\t|"
 _SAMPLE = 1000  # rows
 _NO_NUMBER = [*MISSING, *map(str.upper, MISSING), "NaN"]
 _TIME = re.compile(r"[\d .,/:TZ+-]*\d[ Z]*")
-_CODE_PAGE_HINT = (
+_MOST_ROWS_WITH_ID = 100_000  # beyond them, an identifier that nobody asked for would double the time to read
+_ROW_COUNT = re.compile(rb"\n\((\d+) rows?(?:\(s\))?(?: affected)?\)[\s,;]*(?:Completion time: .*\s*)?\Z")
+# Before 3.1, pandas by default rounds some long decimals to the wrong float, which would change the rows' digest.
+_EXACT: dict[str, Any] = (
+    {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+)
+CODE_PAGE_HINT = (
     "The file is not UTF-8, so it was read as Windows Western (cp1252). If its text looks garbled above, save it as "
     'UTF-8, or set `encoding` in the mapping file, such as encoding = "cp1251".'
 )
@@ -48,6 +54,8 @@ def read_delimited(data: bytes, wanted: Wanted, numeric: Collection[str], mappin
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if data.endswith((b"\x1a", b"\0")):
         data = data.rstrip(b"\x1a\0")
+    if counted := _ROW_COUNT.search(data, max(0, len(data) - 200)):
+        data = data[: counted.start() + 1]
     separators = mapping.separator or SEPARATORS
     if declared := re.match(rb'"?sep=([^\w\n"])"?[,;\t]*\n', data, re.IGNORECASE):  # a spreadsheet hides this line
         data, separators = data[declared.end() :], mapping.separator or declared[1].decode("latin-1")
@@ -55,19 +63,40 @@ def read_delimited(data: bytes, wanted: Wanted, numeric: Collection[str], mappin
     found = {mark: sheet.find_header(top, wanted, mapping.header_row) for mark, top in tops.items()}
     separator = max(found, key=lambda mark: found[mark][0])
     at = found[separator][1]
-    header = sheet.header_at(tops[separator], at, mapping.header_row)
-    if len(data) > sheet.MAX_ROWS:
-        sheet.check_size(data.count(b"\n") - at - 1, len(header))
+    header = sheet.header_at(tops[separator], at, wanted, mapping.header_row)
+    at = sheet.last_of_header(tops[separator], at)
+    sheet.check_size(lines := data.count(b"\n") - at - 1, len(header))
     if len(header) == 1:
         raise DataError(
             "no columns were found: the file is not separated by commas, semicolons, tabs or bars. "
             "Save it as CSV, or set `separator` in the mapping file."
         )
-    table = _read_regular(data, separator, at, header, wanted, numeric, mapping.decimal)
+    if _has_row_names(data, separator, tops[separator][at + 1 :], len(header)):
+        header = ["", *header]
+    with_id = "usubjid" in map(str.lower, header) or lines <= _MOST_ROWS_WITH_ID
+    table = _read_regular(
+        data, separator, at, header, sheet.locate(header, wanted, with_id=with_id), numeric, mapping.decimal
+    )
     if table is None:
         rows = islice(_records(data, separator, len(header)), at + 1, None)
-        table = sheet.from_rows(rows, at + 2, header, wanted, delimited=True)
+        table = sheet.from_rows(rows, at + 2, header, wanted, delimited=True, with_id=with_id)
+    if counted and not table.problems and int(counted[1]) != len(table.frame):
+        raise DataError(
+            f"the last line counts {int(counted[1]):,} rows, but {len(table.frame):,} are there. Export it again."
+        )
     return replace(table, usual_decimal="." if separator == "," else None, hint=hint)
+
+
+def _has_row_names(data: bytes, separator: str, rows: Sequence[Sequence[str]], width: int) -> bool:
+    """R's write.table quotes every name and no number, and begins each row with a name that has none above it."""
+    mark, rows = re.escape(separator.encode()), [cells for cells in rows if cells]
+    written_by_r = rb'(?:"[^"\n]*"%b?)+\n"[^"\n]+"(?:%b"[^"\n]*")*%b[-\dN]' % (mark, mark, mark)
+    return (
+        all(len(cells) == width + 1 for cells in rows)
+        and any(cells[-1] for cells in rows)
+        and len({cells[0] for cells in rows}) == len(rows)
+        and bool(re.match(written_by_r, data))
+    )
 
 
 def _as_utf8(data: bytes, declared: str | None) -> tuple[bytes, str]:
@@ -82,7 +111,7 @@ def _as_utf8(data: bytes, declared: str | None) -> tuple[bytes, str]:
         return data.decode(encoding or "utf-8").lstrip("\ufeff").encode(), ""
     except UnicodeError as error:
         if encoding in (None, "utf-8-sig"):
-            return data.decode("utf-8-sig", "secure_fedcr.cp1252").encode(), _CODE_PAGE_HINT
+            return data.decode("utf-8-sig", "secure_fedcr.cp1252").encode(), CODE_PAGE_HINT
         row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise DataError(
             f"near row {row} the text is not valid {encoding}. Save the file as UTF-8, or set another `encoding`."
@@ -132,12 +161,12 @@ def _read_regular(
     separator: str,
     at: int,
     header: Sequence[str],
-    wanted: Wanted,
+    located: tuple[dict[str, int], tuple[str, ...]],
     numeric: Collection[str],
     decimal: str | None,
 ) -> Sheet | None:
     """The fast way, or None unless each line below the header is one patient with the header's number of fields."""
-    places, problems = sheet.locate(header, wanted)
+    places, problems = located
     start, end = 0, len(data)
     for _ in range(at + 1):
         start = data.find(b"\n", start) + 1 or end
@@ -196,6 +225,7 @@ def _parse(
             na_values={place: _NO_NUMBER if kind == "float64" else [] for place, kind in types.items()},
             skipinitialspace=separator != " ",
             skip_blank_lines=False,
+            **_EXACT,
         )
     except (ValueError, TypeError):
         return None

@@ -100,18 +100,18 @@ def draft_plan(path: str | Path, mapping: SiteMapping | None = None) -> str:
         return found
 
     duration = take(_TIME, [profile for profile in spare if profile.numeric])
-    dates = [_toml(profile.name) for profile in spare if profile.dates]
-    time = f"column = {_toml(duration.name)}  # follow-up; or give `start` and `end`, two columns of dates"
+    dates = [as_toml(profile.name) for profile in spare if profile.dates]
+    time = f"column = {as_toml(duration.name)}  # follow-up; or give `start` and `end`, two columns of dates"
     if not duration.name and len(dates) >= 2:
         time = f"start = {dates[0]}  # columns of dates: {', '.join(dates)}\nend = {dates[-1]}"
     outcome, exposure = (take(pattern, [p for p in spare if not p.dates]) for pattern in (_OUTCOME, _EXPOSURE))
     return _TEMPLATE.format(
         time=time,
-        unit=_toml(mapping.time.unit or ""),
-        outcome=_toml(outcome.name),
-        outcome_codes=f"  # its codes: {_toml(outcome.codes)}" if outcome.codes else "",
-        exposure=_toml(exposure.name),
-        exposure_codes=f"  # its codes: {_toml(exposure.codes)}" if exposure.codes else "",
+        unit=as_toml(mapping.time.unit or ""),
+        outcome=as_toml(outcome.name),
+        outcome_codes=f"  # its codes: {as_toml(outcome.codes)}" if outcome.codes else "",
+        exposure=as_toml(exposure.name),
+        exposure_codes=f"  # its codes: {as_toml(exposure.codes)}" if exposure.codes else "",
         covariates="".join(_covariate(profile) for profile in spare if not profile.dates),
         **Privacy().model_dump(),
     )
@@ -125,15 +125,15 @@ def _profiles(sheet: Sheet, mapping: SiteMapping) -> Iterator[_Profile]:
         if fold(title) == fold(mapping.id or "") or _IDENTIFYING.search(fold(title)):
             continue
         name = planned.get(fold(title), title)
-        counts = _count(Column(title, sheet.frame[title], missing.get(fold(name), frozenset()), []), sheet)
+        counts = count_codes(Column.of(sheet, title, missing.get(fold(name), frozenset()), []))
         dates = sum(bool(_DATE.match(text)) for text in counts) > len(counts) / 2
         numeric = not dates and sum(map(_is_number, counts)) > len(counts) / 2
         yield _Profile(name, numeric, dates, recoded.get(fold(name)) or _common_codes(counts))
 
 
-def _count(column: Column, sheet: Sheet) -> Counter[str]:
+def count_codes(column: Column) -> Counter[str]:
     """Rows by value, under one spelling of each."""
-    labels, size = sheet.labels.get(column.name, {}), len(column.distinct)
+    labels, size = column.labels, len(column.distinct)
     counts: Counter[str] = Counter()
     spelling: dict[str, str] = {}
     rows = np.bincount(column.spread(range(size), np.intp), minlength=size)
@@ -160,17 +160,17 @@ def _common_codes(counts: Counter[str]) -> tuple[str, ...]:
 
 
 def _covariate(profile: _Profile) -> str:
-    key = profile.name if re.fullmatch(r"[\w-]+", profile.name, re.ASCII) else _toml(profile.name)
+    key = profile.name if re.fullmatch(r"[\w-]+", profile.name, re.ASCII) else as_toml(profile.name)
     if profile.numeric and not profile.codes:
         return f"# {key} = {{ range = [lowest, highest] }}\n"
-    return f"# {key} = {{ levels = {_toml(profile.codes)} }}\n"
+    return f"# {key} = {{ levels = {as_toml(profile.codes)} }}\n"
 
 
 def _is_number(text: str) -> bool:
     return not all(math.isnan(parse_number(text, mark)) for mark in ".,")
 
 
-def _toml(value: str | tuple[str, ...]) -> str:
+def as_toml(value: str | tuple[str, ...]) -> str:
     if isinstance(value, tuple):
-        return f"[{', '.join(map(_toml, value))}]"
+        return f"[{', '.join(map(as_toml, value))}]"
     return json.dumps("".join(filter(str.isprintable, " ".join(value.split()))), ensure_ascii=False)

@@ -4,19 +4,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from secure_fedcr.plan import DAYS_IN, Plan, fold
-from secure_fedcr.reading.column import Column, Mask
+from secure_fedcr.plan import DAYS_IN, Plan
+from secure_fedcr.reading.column import Column, Mask, code_of
 from secure_fedcr.reading.layout import Layout
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.reading.numbers import RELATIVE_ERROR, file_decimal, read_numbers
-from secure_fedcr.reading.sheet import Sheet, text_of
+from secure_fedcr.reading.sheet import Sheet
 
 
-def _has_code(column: Column, sheet: Sheet, codes: set[str]) -> Mask:
+def _has_code(column: Column, codes: set[str]) -> Mask:
     """By the cell's value or by its label."""
-    labels = sheet.labels.get(column.name, {})
-    forms = ({fold(text_of(value)), fold(text_of(labels.get(value, value)))} for value in column.distinct)
-    return column.spread((not codes.isdisjoint(own) for own in forms), np.bool_)
+    return column.spread((any(code_of(f, codes) for f in column.forms(value)) for value in column.distinct), np.bool_)
 
 
 def judge(
@@ -37,7 +35,7 @@ def judge(
             slack = RELATIVE_ERROR * np.abs(values)
             ineligible |= (values + slack < low) | (values - slack > high)
         else:
-            listed = _has_code(column, sheet, codes)
+            listed = _has_code(column, codes)
             absent = column.spread(map(column.is_missing, column.distinct), np.bool_) & ~listed
             ineligible |= (~listed & ~absent) if criterion.keep else listed
         missing[title] = absent

@@ -2,17 +2,21 @@
 
 import importlib
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from secure_fedcr.errors import DataError
 from secure_fedcr.plan import fold
 from secure_fedcr.reading import sheet
 from secure_fedcr.reading.delimited import read_delimited
+from secure_fedcr.reading.labelled import read_labelled
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.reading.sheet import Sheet, Wanted
 from secure_fedcr.reading.wording import quote, quoted
@@ -25,6 +29,21 @@ _UNREADABLE = {
     b"\x1f\x8b": "a compressed file, or R's own format. Unpack it, or export it as CSV",
     b"%PDF": "a PDF. Export the table as CSV",
 }
+
+
+def read_table(table: Any, wanted: Wanted, mapping: SiteMapping) -> Sheet:
+    """A pandas frame, or any table that Arrow can take, such as one of polars."""
+    if not isinstance(table, pd.DataFrame):
+        if not hasattr(table, "__arrow_c_stream__"):
+            raise DataError(
+                f"a {type(table).__name__} cannot be read. Give a file's path, a pandas or polars data frame, or an "
+                "Arrow table; collect() a lazy frame first."
+            )
+        table = _library("pyarrow", "parquet").table(table)
+        places, problems = sheet.locate(table.column_names, wanted)
+        frame = table.select(list(places.values())).to_pandas(ignore_metadata=True)
+        return replace(sheet.from_frame(frame, list(places), mapping.encoding), problems=problems)
+    return sheet.from_frame(table, wanted, mapping.encoding)
 
 
 def read_sheet(path: Path, wanted: Wanted, numeric: Collection[str], mapping: SiteMapping) -> Sheet:
@@ -43,8 +62,9 @@ def read_sheet(path: Path, wanted: Wanted, numeric: Collection[str], mapping: Si
         raise DataError(
             f"cannot be read ({error.strerror}). Check the path, and that no program has it open."
         ) from None
+    read: Callable[[Path, Wanted, SiteMapping], Sheet]
     kind, read = {b"PK\x03\x04": ("an Excel workbook", _excel), b"PAR1": ("Parquet", _parquet)}.get(
-        start, (f"a {path.suffix} file", _statistics)
+        start, (f"a {path.suffix} file", partial(_statistics, numeric=numeric))
     )
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -69,6 +89,11 @@ def _excel(path: Path, wanted: Wanted, mapping: SiteMapping) -> Sheet:
     openpyxl = _library("openpyxl", "excel")
     with path.open("rb") as file, closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
         pages = {page.title: page for page in book.worksheets}
+        if not pages:
+            raise DataError(
+                'no worksheet was found, as happens in a "Strict Open XML Spreadsheet". '
+                'Save it as an "Excel Workbook (.xlsx)", or as CSV.'
+            )
         tops = {}
         for title, page in pages.items():
             if mapping.sheet is None or fold(title) == fold(mapping.sheet):
@@ -84,25 +109,22 @@ def _excel(path: Path, wanted: Wanted, mapping: SiteMapping) -> Sheet:
             raise DataError(
                 f"the sheets {quoted(rivals)} could each hold the patients. Set `sheet` in the mapping file."
             )
-        header = sheet.header_at(tops[title], at, mapping.header_row)
+        header = sheet.header_at(tops[title], at, wanted, mapping.header_row)
+        at = sheet.last_of_header(tops[title], at)
         return sheet.from_rows(islice(pages[title].values, at + 1, None), at + 2, header, wanted, delimited=False)
 
 
 def _parquet(path: Path, wanted: Wanted, mapping: SiteMapping) -> Sheet:
-    with _library("pyarrow.parquet", "parquet").ParquetFile(path) as file:
+    # In nanoseconds, the default for Spark's timestamps, 9999-12-31 wraps round to 1816.
+    with _library("pyarrow.parquet", "parquet").ParquetFile(path, coerce_int96_timestamp_unit="us") as file:
         header = file.schema_arrow.names
         sheet.check_size(file.metadata.num_rows, len(header))
         places, problems = sheet.locate(header, wanted)
         frame = file.read([header[place] for place in places.values()]).to_pandas(ignore_metadata=True)
-    return replace(sheet.from_frame(frame, list(places)), problems=problems)
+    return replace(sheet.from_frame(frame, list(places), mapping.encoding), problems=problems)
 
 
-def _statistics(path: Path, wanted: Wanted, mapping: SiteMapping) -> Sheet:
-    read = getattr(_library("pyreadstat", "stats"), f"read_{_STATISTICS[path.suffix.lower()]}")
-    _, about = read(str(path), metadataonly=True, encoding=mapping.encoding)
-    header = about.column_names
-    sheet.check_size(about.number_rows or 0, len(header))
-    places, problems = sheet.locate(header, wanted)
-    frame, about = read(str(path), usecols=[header[place] for place in places.values()], encoding=mapping.encoding)
-    labels = {name: about.variable_value_labels.get(header[place], {}) for name, place in places.items()}
-    return replace(sheet.from_frame(frame, list(places)), problems=problems, labels=labels)
+def _statistics(path: Path, wanted: Wanted, mapping: SiteMapping, numeric: Collection[str]) -> Sheet:
+    return read_labelled(
+        _library("pyreadstat", "stats"), _STATISTICS[path.suffix.lower()], path, wanted, numeric, mapping.encoding
+    )

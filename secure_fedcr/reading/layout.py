@@ -13,6 +13,7 @@ from secure_fedcr.reading.wording import did_you_mean, quote, quoted
 class Layout:
     times: tuple[str, ...]  # the site's column of durations, or its two columns of dates
     unit: Unit  # of the durations, or of the difference of the dates
+    events: Mapping[str, int]  # the site's columns of events' dates, if any, in tie order: each one's cause in `Rows`
     names: Mapping[str, str]  # the site's name for each of the plan's other columns
     codes: Mapping[str, Mapping[str, int]]  # by the plan's column: what each of the site's codes is in `Rows`
     missing: Mapping[str, frozenset[str]]  # by the site's column: its own codes for a missing value, folded
@@ -27,6 +28,8 @@ def lay_out(plan: Plan, mapping: SiteMapping) -> Layout:
         plan.exposure.column: [plan.exposure.control, plan.exposure.exposed, plan.exposure.excluded],
         **{name: c.classes for name, c in plan.covariates.items() if c.levels},
     }
+    dated = groups.pop(plan.outcome.column) if plan.outcome.tie_order else ()
+    cause_of = {fold(name): cause for cause, columns in enumerate(dated) for name in columns}
     _refuse_strangers(mapping.columns, plan.columns, "[columns]")
     listed = {name: own.keep or own.drop for name, own in plan.criteria.items()}
     _refuse_strangers(mapping.codes, [*groups, *(name for name in listed if listed[name])], "[codes]")
@@ -38,6 +41,8 @@ def lay_out(plan: Plan, mapping: SiteMapping) -> Layout:
     times = tuple(name for name in (own.column, own.start, own.end) if name) or planned_times
     if own.unit and len(times) == 2:
         raise DataError("the plan's follow-up is two dates, so the mapping's [time] needs a `column` beside `unit`.")
+    if dated and len(times) == 1:
+        raise DataError("the plan has a date for each event, so the mapping's [time] needs `start` and `end`.")
     wanted = (*times, *names.values(), *([mapping.id] if mapping.id else []))
     if twice := [name for name in wanted if sum(fold(name) == fold(other) for other in wanted) > 1]:
         raise DataError(f"the mapping uses the column {quote(twice[0])} for two things. Give each its own column.")
@@ -46,13 +51,16 @@ def lay_out(plan: Plan, mapping: SiteMapping) -> Layout:
         own_names |= zip(planned_times, times, strict=True)
     _refuse_strangers(mapping.missing, own_names, "[missing]")
     titles = {fold(name): title for name, title in own_names.items()}
-    analysed = {name: title for name, title in names.items() if name in plan.analysed}
+    analysed = {
+        name: title for name, title in names.items() if name in plan.analysed and name not in plan.outcome.tie_order
+    }
     numeric = [name for name in analysed if name not in groups] + [
         name for name in names if name in listed and not listed[name]
     ]
     return Layout(
         times=times,
         unit="days" if len(times) == 2 else own.unit or plan.time.unit,
+        events={names[name]: cause_of[fold(name)] for name in plan.outcome.tie_order},
         names=analysed,
         codes={name: _codes(name, codes, recoded.get(fold(name), {})) for name, codes in groups.items()},
         missing={titles[fold(name)]: frozenset(map(fold, codes)) for name, codes in mapping.missing.items()},

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
 from typing import Any
@@ -72,20 +73,46 @@ def read_numbers(
     Where the `decimal` mark is unknown, a value that reads differently with each mark is refused, unless its mark
     is the `usual` one for the file's form. With `days_in_unit`, durations are converted to that unit.
     """
+    column = _by_labels(column)
     if days_in_unit and column.cells.dtype.kind == "m":
         values = column.cells.dt.total_seconds().to_numpy(np.float64, na_value=np.nan) / (86400 * days_in_unit)
-        return values, np.isnan(values)
-    if _is_typed(column):
+        missing = np.isnan(values)
+    elif _is_typed(column):
         values = column.cells.to_numpy(np.float64, na_value=np.nan)
         missing = np.isnan(values)
     else:
         values, missing = _from_text(column, decimal, usual, days_in_unit)
-    if column.own_missing:
-        missing = missing | np.isin(values, [parse_number(code, ".") for code in column.own_missing])
+    if column.labels:
+        missing = missing | column.spread(map(column.is_missing, column.distinct), np.bool_)
+    for code in column.own_missing:
+        number = _number(code, "," if decimal_marks([code]) == {","} else ".", days_in_unit)
+        if (listed := np.abs(values - number) <= RELATIVE_ERROR * abs(number)).any():
+            column.matched.add(code)
+            missing = missing | listed
+    if column.labels or column.own_missing:
         values = np.where(missing, np.nan, values)
     if usual and not decimal:
         column.report(_like_thousands(values), _EITHER_MARK)
     return values, missing
+
+
+def _by_labels(column: Column) -> Column:
+    """Stata's `encode` and SPSS's AUTORECODE store numbers as 1, 2, 3, and keep the numbers themselves as labels."""
+
+    def disagrees(value: Any) -> bool:
+        numbers = [parse_number(column.labels.get(value, ""), mark) for mark in ".,"]
+        return not all(map(math.isnan, numbers)) and not np.isclose(numbers, _number(value, ".", None)).any()
+
+    if not column.labels or not any(map(disagrees, column.distinct)):
+        return column
+    bare = [value not in column.labels and not column.is_missing(value) for value in column.distinct]
+    column.report(
+        column.spread(bare, np.bool_),
+        "these have no label, while other values are labelled with numbers that differ from them. "
+        "Export the numbers themselves, without value labels.",
+    )
+    texts = column.spread((column.labels.get(value) for value in column.distinct), np.object_)
+    return replace(column, cells=pd.Series(texts, column.cells.index, dtype=object), labels={})
 
 
 def _like_thousands(values: NDArray[np.float64]) -> Mask:

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ MAX_ROWS = 50_000_000
 MAX_COLUMNS = 20_000
 HEADER_SEARCH = 100  # rows
 _SUMMARY = re.compile(r"((grand |sub-?)?total(s|e|es)?|sum|summe|gesamt|totaal|mean|average|median)\W*")
+_IDENTIFIER = re.compile(r"u?subjid|mrn|(pat|patient|subject|participant|person|record)[ _.]?(id|no|nr|number)|id")
+_NUMBER_OR_DATE = re.compile(r"[\d.,/-]*\d")
+_SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of 0 in a transport file
 
 Cells = Sequence[Any]
 Wanted = Sequence[str] | None  # None asks for every named column
@@ -27,12 +31,15 @@ class Sheet:
     frame: pd.DataFrame  # the wanted columns that were found, indexed by row number as a spreadsheet shows it
     problems: tuple[str, ...] = ()
     labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)  # a statistics package's value labels
+    user_missing: Mapping[str, Collection[Any]] = field(default_factory=dict)  # and its values marked as missing
     usual_decimal: str | None = None  # the decimal mark that the file's form implies
     hint: str = ""  # advice to add if the file turns out to have problems
 
 
 def text_of(cell: Any) -> str:
-    if isinstance(cell, float) and cell.is_integer():
+    if (isinstance(cell, float) and cell.is_integer()) or (
+        isinstance(cell, Decimal) and cell.is_finite() and cell == int(cell)
+    ):
         return str(int(cell))
     return "" if cell is None else str(cell).strip()
 
@@ -50,6 +57,12 @@ def is_blank(cells: Cells) -> bool:
 
 def is_summary(cells: Cells) -> bool:
     return bool(_SUMMARY.fullmatch(_first_text(cells).casefold()))
+
+
+def last_of_header(top: Sequence[Cells], at: int) -> int:
+    """The header's position, or that of the rule of dashes which database clients draw below it."""
+    below = "".join(map(text_of, top[at + 1])) if at + 1 < len(top) else ""
+    return at + (len(below) > len(top[at]) and not below.strip("-+ "))
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -73,7 +86,7 @@ def find_header(top: Sequence[Cells], wanted: Wanted, header_row: int | None) ->
     return best, scores.index(best) if scores else 0
 
 
-def header_at(top: Sequence[Cells], at: int, header_row: int | None) -> list[str]:
+def header_at(top: Sequence[Cells], at: int, wanted: Wanted, header_row: int | None) -> list[str]:
     if at >= len(top) or is_blank(top[at]):
         raise DataError(
             f"row {header_row} is empty, so it cannot be the `header_row`. Mend the mapping file."
@@ -82,9 +95,15 @@ def header_at(top: Sequence[Cells], at: int, header_row: int | None) -> list[str
         )
     header = [text_of(cell) for cell in top[at]]
     check_size(0, len(header))
+    numbers = sum(bool(_NUMBER_OR_DATE.fullmatch(text)) for text in header)
+    if wanted and not header_score(header, wanted)[0] and numbers > max(1, len(header) / 4):
+        raise DataError(
+            f"the file seems to have no row of column names: row {at + 1} looks like a patient's. "
+            "Export it with its header, or add the names as the first row."
+        )
     for number, cells in enumerate([] if header_row else top[:at], 1):
         texts = [text for text in map(text_of, cells) if text]
-        if len(texts) > max(2, 0.6 * len(header)) and any(re.fullmatch(r"[\d.,/-]*\d", text) for text in texts):
+        if len(texts) > max(2, 0.6 * len(header)) and any(map(_NUMBER_OR_DATE.fullmatch, texts)):
             raise DataError(
                 f"row {number} looks like a patient's, but the column names seem to be below it, in row {at + 1}. "
                 "Put the names first, or set `header_row` in the mapping file to skip what is above them."
@@ -92,8 +111,11 @@ def header_at(top: Sequence[Cells], at: int, header_row: int | None) -> list[str
     return header
 
 
-def locate(header: Sequence[str], wanted: Wanted) -> tuple[dict[str, int], tuple[str, ...]]:
-    """Each wanted column's position, and a problem for each that is absent or is there twice."""
+def locate(header: Sequence[str], wanted: Wanted, *, with_id: bool = True) -> tuple[dict[str, int], tuple[str, ...]]:
+    """Each wanted column's position, and a problem for each that is absent or is there twice.
+
+    `with_id` adds a column that is named like a patient's identifier, so that repeats can be noticed.
+    """
     places: dict[str, list[int]] = {}
     for place, name in enumerate(header):
         places.setdefault(fold(name), []).append(place)
@@ -116,12 +138,16 @@ def locate(header: Sequence[str], wanted: Wanted) -> tuple[dict[str, int], tuple
             f"no column is named {quoted(absent, 100)}.{near} The file has {quoted(filter(None, header), 30)}. "
             "Rename the column, or give its name under [columns] in the mapping file."
         )
+    if with_id and found and (name := max(filter(_IDENTIFIER.fullmatch, places), key=len, default="")):
+        found[header[places[name][0]]] = places[name][0]
     return found, tuple(problems)
 
 
-def from_rows(rows: Iterable[Cells], first: int, header: Sequence[str], wanted: Wanted, *, delimited: bool) -> Sheet:
+def from_rows(
+    rows: Iterable[Cells], first: int, header: Sequence[str], wanted: Wanted, *, delimited: bool, with_id: bool = True
+) -> Sheet:
     """Gather the rows below a header, the first of which has the number `first`. Empty rows are skipped."""
-    places, absent = locate(header, wanted)
+    places, absent = locate(header, wanted, with_id=with_id)
     picked: list[Any] = []
     numbers, widths, overlong, summaries = [], [], [], []
     for number, cells in enumerate(rows, first):
@@ -148,6 +174,8 @@ def from_rows(rows: Iterable[Cells], first: int, header: Sequence[str], wanted: 
             f"{row_list(ragged.astype(int).tolist())}: expected {len(header)} fields like the header, but found "
             f"{widths[numbers.index(ragged[0])]}. Put double quotes around any value that holds the separator "
             "(a decimal comma too), and delete rows that are not patients."
+            + " If each row begins with its name or number, give that column a name."
+            * (set(widths) == {len(header) + 1})
         )
         frame = frame.drop(index=ragged.tolist(), errors="ignore")
     return Sheet(frame, tuple(problems))
@@ -161,9 +189,28 @@ def _odd_widths(widths: Sequence[int], header: Sequence[str]) -> Any:
     return np.array(widths) != usual
 
 
-def from_frame(frame: pd.DataFrame, wanted: Wanted) -> Sheet:
+def from_frame(frame: pd.DataFrame, wanted: Wanted, encoding: str | None = None) -> Sheet:
     """A table that has no header row to count, so that its rows are numbered from 1."""
     check_size(*frame.shape)
     places, problems = locate([text_of(name) for name in frame.columns], wanted)
-    picked = frame.iloc[:, list(places.values())].set_axis(list(places), axis=1)
-    return Sheet(picked.set_axis(pd.RangeIndex(1, len(frame) + 1), axis=0), problems)
+    picked = {name: _plain(frame.iloc[:, place], encoding).reset_index(drop=True) for name, place in places.items()}
+    return Sheet(
+        pd.DataFrame(picked, pd.RangeIndex(len(frame)), copy=False).set_axis(pd.RangeIndex(1, len(frame) + 1), axis=0),
+        problems,
+    )
+
+
+def _plain(cells: "pd.Series[Any]", encoding: str | None) -> "pd.Series[Any]":
+    """Without the marks of `pandas.read_sas`, which gives bytes for text and a tiny number for 0."""
+
+    def decode(cell: bytes) -> str:
+        try:
+            return cell.decode(encoding or "utf-8")
+        except UnicodeError:
+            return cell.decode("cp1252", "replace")
+
+    if cells.dtype == np.float64 and (zero := cells == _SAS_ZERO).any():
+        return cells.mask(zero, 0.0)
+    if cells.dtype == object and pd.api.types.infer_dtype(cells) == "bytes":
+        return cells.map(decode, na_action="ignore")
+    return cells

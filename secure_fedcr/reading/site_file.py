@@ -1,5 +1,6 @@
 """One site's file, checked against the plan and coded. Every problem is collected before any is raised."""
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,18 +12,18 @@ from numpy.typing import NDArray
 
 from secure_fedcr.errors import DataError
 from secure_fedcr.plan import DAYS_IN, LeftOut, Plan, fold
-from secure_fedcr.reading.column import MISSING, Column, Mask
-from secure_fedcr.reading.dates import read_days
+from secure_fedcr.reading.column import MISSING, Column, Mask, code_of
 from secure_fedcr.reading.eligibility import judge
-from secure_fedcr.reading.formats import read_sheet
+from secure_fedcr.reading.follow_up import ABSOLUTE_ERROR, from_dates, from_duration
+from secure_fedcr.reading.formats import read_sheet, read_table
 from secure_fedcr.reading.layout import Layout, lay_out
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.reading.numbers import RELATIVE_ERROR, file_decimal, read_numbers
-from secure_fedcr.reading.sheet import Sheet, from_frame, text_of
+from secure_fedcr.reading.old_floats import with_old_floats
+from secure_fedcr.reading.sheet import Sheet, text_of
 from secure_fedcr.reading.wording import bulleted, quote, quoted
 from secure_fedcr.rows import Rows
 
-ABSOLUTE_ERROR = 1e-5  # in ticks, of a difference of two large numbers
 _LONGEST_LIFE = 125 * DAYS_IN["years"]
 _ENOUGH_TO_JUDGE = 10  # rows
 _HARMLESS_DELAY = 0.01  # of the horizon
@@ -42,28 +43,33 @@ class SiteData:
 
 
 def read_site(
-    source: str | Path | pd.DataFrame, plan: Plan, mapping: SiteMapping | None = None, *, name: str = ""
+    source: str | Path | object,
+    plan: Plan,
+    mapping: SiteMapping | None = None,
+    *,
+    name: str = "",
+    old_floats: bool = False,
 ) -> SiteData:
     """Read a file or a data frame. One `DataError` lists all its problems, under `name` or else the path."""
     mapping = mapping or SiteMapping()
-    name = name or ("the data frame" if isinstance(source, pd.DataFrame) else str(source))
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    name = name or (str(source) if path else "the data frame")
     try:
         layout = lay_out(plan, mapping)
-        if isinstance(source, pd.DataFrame):
-            sheet = from_frame(source, layout.wanted)
+        if not path:
+            sheet = read_table(source, layout.wanted, mapping)
+        elif old_floats:
+            sheet = with_old_floats(read_sheet(path, layout.wanted, (), mapping), layout.numeric)
         else:
-            sheet = read_sheet(Path(source), layout.wanted, layout.numeric, mapping)
+            sheet = read_sheet(path, layout.wanted, layout.numeric, mapping)
     except DataError as error:
         raise DataError(f"{name}: {error}") from None
 
     problems = list(sheet.problems)
-
-    def columns_of(own: Sheet) -> dict[str, Column]:
-        return {t: Column(t, own.frame[t], layout.missing.get(t, frozenset()), problems) for t in own.frame.columns}
-
-    ineligible, undecided = judge(columns := columns_of(sheet), sheet, layout, plan, mapping)
+    columns = {t: Column.of(sheet, t, layout.missing.get(t, frozenset()), problems) for t in sheet.frame.columns}
+    ineligible, undecided = judge(columns, sheet, layout, plan, mapping)
     if ineligible.any():
-        columns = columns_of(sheet := replace(sheet, frame=sheet.frame[~ineligible]))
+        columns = {title: replace(column, cells=column.cells[~ineligible]) for title, column in columns.items()}
     values, missing = _interpret(columns, sheet, layout, plan, mapping)
     missing = {title: where[~ineligible] for title, where in undecided.items()} | missing
     ids = _identifiers(columns[mapping.id]) if mapping.id in columns else None
@@ -74,11 +80,14 @@ def read_site(
 
     incomplete = np.logical_or.reduce(list(missing.values()))
     kept = np.flatnonzero(~incomplete) if incomplete.any() else slice(None)
-    time, outcome, exposed, *covariates = (values[title][kept] for title in (layout.times[0], *layout.names.values()))
+    titles = (layout.times[0], *list(layout.events)[:1], *layout.names.values())
+    time, outcome, exposed, *covariates = (values[title][kept] for title in titles)
     numbers: dict[LeftOut, int] = {"ineligible": int(ineligible.sum()), "incomplete": int(incomplete.sum())}
     left_out = {why: numbers.get(why, 0) for why in plan.reasons_to_leave_out}
     rows = Rows(_ticks(time, plan), outcome.astype(np.uint8), exposed.astype(np.bool_), tuple(covariates), left_out)
-    warnings = [*_doubt_unit(time, plan), *_doubt_resolution(time, rows, plan)]
+    warnings = [doubt for column in columns.values() for doubt in column.doubts]
+    warnings += [*_doubt_repeats(columns, layout, mapping), *_doubt_unmatched(columns)]
+    warnings += [*_doubt_unit(time, plan), *_doubt_resolution(time, rows, plan)]
     warnings += [*_doubt_flags(rows, plan), *_doubt_arms(rows, plan), *_doubt_dropped(missing)]
     if len(ineligible) and ineligible.all():
         warnings.append("no row is eligible. Check the codes under [eligibility], and the mapping.")
@@ -96,45 +105,42 @@ def read_site(
 def _interpret(
     columns: Mapping[str, Column], sheet: Sheet, layout: Layout, plan: Plan, mapping: SiteMapping
 ) -> tuple[dict[str, NDArray[Any]], dict[str, Mask]]:
-    """Values and missing rows, by the site's column. Follow-up is in the plan's unit, under its first column."""
+    """Values and missing rows, by the site's column. Follow-up, and an outcome from dates, are under their first."""
     values: dict[str, NDArray[Any]] = {}
     missing: dict[str, Mask] = {}
     decimal = mapping.decimal or file_decimal([columns[title] for title in layout.numeric if title in columns])
-    if all(title in columns for title in layout.times):
-        first, last = columns[layout.times[0]], columns[layout.times[-1]]
-        if first is last:
-            unit = DAYS_IN[layout.unit]
-            time, missing[first.name] = read_numbers(first, decimal, sheet.usual_decimal, days_in_unit=unit)
-            expected = "expected a follow-up time of 0 or more."
+    if all(title in columns for title in (*layout.times, *layout.events)):
+        if len(layout.times) == 1:
+            followed = from_duration(columns[layout.times[0]], layout, plan, decimal, sheet.usual_decimal)
         else:
-            time, (missing[first.name], missing[last.name]) = read_days(first, last, mapping.date_order)
-            expected = f"expected a date on or after that in {quote(first.name)}."
-        values[first.name] = time = time * (DAYS_IN[layout.unit] / DAYS_IN[plan.time.unit])
-        last.report((time < -ABSOLUTE_ERROR * plan.time.resolution) | np.isinf(time), expected)
+            followed = from_dates(columns, layout, plan, mapping.date_order)
+        values[layout.times[0]], missing = followed.time, followed.missing
+        if followed.outcome is not None:
+            values[next(iter(layout.events))] = followed.outcome
     for planned, title in layout.names.items():
         if title in columns and planned in layout.codes:
-            labels = sheet.labels.get(title, {})
-            values[title], missing[title] = _coded(columns[title], layout.codes[planned], labels, planned)
+            values[title], missing[title] = _coded(columns[title], layout.codes[planned], planned)
         elif title in columns and (limits := plan.covariates[planned].range):
             numbers, missing[title] = read_numbers(columns[title], decimal, sheet.usual_decimal)
             values[title] = _within(columns[title], numbers, *limits)
     return values, missing
 
 
-def _coded(
-    column: Column, codes: Mapping[str, int], labels: Mapping[Any, str], planned: str
-) -> tuple[NDArray[np.int16], Mask]:
+def _coded(column: Column, codes: Mapping[str, int], planned: str) -> tuple[NDArray[np.int16], Mask]:
     """Each row's index among the plan's codes. A declared code is never missing, even if it is "NA"."""
     absent, unknown = -1, -2
     index = {fold(code): number for code, number in codes.items()}
     if index.keys() == {"0", "1"}:
         index |= {"false": index["0"], "true": index["1"]}
-    values = column.distinct
-    if any(fold(label) in index for label in labels.values()):
-        values = [labels.get(value, value) for value in values]
-    coded = column.spread(
-        (index.get(fold(text_of(value)), absent if column.is_missing(value) else unknown) for value in values), np.int16
-    )
+    by_label = any(code_of(label, index) not in (None, fold(text_of(v))) for v, label in column.labels.items())
+
+    def number(value: Any) -> int:
+        if code := code_of(column.forms(value)[-1] if by_label else value, index):
+            return index[code]
+        declared = value in column.user_missing and code_of(value, index)  # though its label is not, so it is in doubt
+        return absent if column.is_missing(value) and not declared else unknown
+
+    coded = column.spread(map(number, column.distinct), np.int16)
     column.report(
         coded == unknown,
         f"expected one of {quoted(codes, 30)}. Mend the value, map it under [codes.{planned}] in the mapping file, "
@@ -182,6 +188,28 @@ def _ticks(time: Floats, plan: Plan) -> NDArray[np.int32]:
     ticks *= (1 - RELATIVE_ERROR) / plan.time.resolution
     ticks -= ABSOLUTE_ERROR
     return np.ceil(ticks, out=ticks).clip(0).astype(np.int32)
+
+
+def _doubt_repeats(columns: Mapping[str, Column], layout: Layout, mapping: SiteMapping) -> Iterator[str]:
+    for title, column in columns.items():
+        if title not in layout.wanted and not mapping.id:  # it was read because it is named like an identifier
+            counts = np.bincount(column.spread(range(len(column.distinct)), np.intp))
+            repeated = [n for n, v in zip(counts, column.distinct, strict=False) if n > 1 and not column.is_missing(v)]
+            if repeated:
+                yield (
+                    f"column {quote(title)} looks like an identifier, and {len(repeated):,} of its values are "
+                    "repeated, but each row counts as a patient. If the file has a row for each endpoint or visit, "
+                    'keep one under [eligibility] in the plan, such as PARAMCD = { keep = ["OS"] }.'
+                )
+
+
+def _doubt_unmatched(columns: Mapping[str, Column]) -> Iterator[str]:
+    for title, column in columns.items():
+        if len(column.cells) and (unmatched := sorted(column.own_missing - column.matched)):
+            yield (
+                f"the mapping lists {quoted(unmatched)} as missing in column {quote(title)}, but no value there was "
+                "taken for it. Check how the file writes it."
+            )
 
 
 def _doubt_unit(time: Floats, plan: Plan) -> Iterator[str]:

@@ -19,6 +19,7 @@ MAX_TOML_BYTES = 1 << 20
 Model = TypeVar("Model", bound=BaseModel)
 _Place = Sequence[int | str]
 
+_NOT_UTF8 = "the text is not UTF-8. Save the file with the encoding UTF-8."
 _EXPECTED = {
     "tuple_type": "a list in square brackets",
     "dict_type": "a table",
@@ -66,7 +67,7 @@ def read_toml(path: str | Path, error: type[Error]) -> dict[str, Any]:
         raise error(f"{path}: {_syntax(text, str(problem))}") from None
     if "\ufffd" in repr(document):
         line = text.count("\n", 0, (text + "\ufffd").index("\ufffd")) + 1
-        raise error(f"{path}, line {line}: the text is not UTF-8. Save the file with the encoding UTF-8.")
+        raise error(f"{path}, line {line}: {_NOT_UTF8}")
     return document
 
 
@@ -86,6 +87,8 @@ def validate(model: type[Model], document: dict[str, Any], path: str | Path, err
 def _syntax(text: str, problem: str) -> str:
     place = re.search(r"at line (\d+)", problem)
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    if "=" in text and "\ufffd" in line.partition("#")[0]:  # half a Shift-JIS or Big5 letter can be a backslash
+        return _NOT_UTF8
     if "twice" in problem or "overwrite" in problem:
         advice = "Give each key and each [table] once."
     elif "=" not in text:

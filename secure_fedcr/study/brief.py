@@ -49,7 +49,11 @@ def _variables(plan: Plan) -> list[tuple[str, str]]:
         (name, "A date, used only at the site, for the length of follow-up.") for name in (time.start, time.end) if name
     ]
     found += [(time.column, f"The length of follow-up, in {time.unit}.")] if time.column else []
-    found.append((plan.outcome.column, f"How follow-up ended: {', '.join(plan.causes)}, or no event."))
+    if dates := plan.outcome.tie_order:
+        use = "Dates of events, used only at the site. The earliest counts, and in a tie the one named first here."
+        found.append((", ".join(dates), use))
+    else:
+        found.append((plan.outcome.column, f"How follow-up ended: {', '.join(plan.causes)}, or no event."))
     found.append((plan.exposure.column, "Which of the two groups the patient is in."))
     covariates = [
         f"{name} ({f'{own.range[0]:g} to {own.range[1]:g}' if own.range else ', '.join(own.categories)})"

@@ -283,7 +283,7 @@ def test_date_order_settles_a_plan_s_dates(read):
     [
         ({"time": np.arange(10)}, "before a sixth of the horizon"),
         ({"time": [20_000] * 10}, "over six times the horizon"),
-        ({"time": [500] * 9 + [99_999]}, "longer than a life"),
+        ({"time": [500] * 9 + [88_888]}, "longer than a life"),
         ({"age": [20, 30, 20]}, "'age' takes only two values"),
         ({"age": [20, None, 21]}, "missing in 1 of 3 rows"),
         ({"arm": ["drug"] * 6 + [None]}, "keep_default_na=False"),

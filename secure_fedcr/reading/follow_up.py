@@ -1,0 +1,60 @@
+"""How long each patient was followed: a duration, two dates, or the first of several events' dates."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from secure_fedcr.plan import DAYS_IN, Plan
+from secure_fedcr.reading.column import STAND_IN, Column, Mask
+from secure_fedcr.reading.dates import Floats, read_days
+from secure_fedcr.reading.layout import Layout
+from secure_fedcr.reading.mapping import DateOrder
+from secure_fedcr.reading.numbers import read_numbers
+from secure_fedcr.reading.wording import quote
+
+ABSOLUTE_ERROR = 1e-5  # in ticks, of a difference of two large numbers
+
+
+class FollowUp(NamedTuple):
+    time: Floats  # in the plan's unit
+    missing: dict[str, Mask]  # by the site's column
+    outcome: NDArray[np.uint8] | None = None  # if the dates give it
+
+
+def from_duration(column: Column, layout: Layout, plan: Plan, decimal: str | None, usual: str | None) -> FollowUp:
+    time, missing = read_numbers(column, decimal, usual, days_in_unit=DAYS_IN[layout.unit])
+    longest = np.fmax.reduce(time, initial=0)
+    if longest >= 99 and not f"{longest:.7g}".strip("9.") and longest > 2 * time[time < longest].max(initial=0) > 0:
+        column.doubt(time == longest, f"this is far longer than any other follow-up. {STAND_IN}")
+    time = time * (DAYS_IN[layout.unit] / DAYS_IN[plan.time.unit])
+    negative = time < -ABSOLUTE_ERROR * plan.time.resolution
+    column.report(negative | np.isinf(time), "expected a follow-up time of 0 or more.")
+    return FollowUp(time, {column.name: missing})
+
+
+def from_dates(columns: Mapping[str, Column], layout: Layout, plan: Plan, order: DateOrder | None) -> FollowUp:
+    """An event with no date did not happen. Last contact is needed only of a patient who had none."""
+    first, *ends = (columns[title] for title in (*layout.times, *layout.events))
+    unit = DAYS_IN[plan.time.unit]
+    (start, *days), (no_start, no_end, *_) = read_days([first, *ends], order, daily=unit * plan.time.resolution >= 1)
+    contact, *events = times = [(own - start) * (1 / unit) for own in days]
+    for column, time in zip(ends, times, strict=True):
+        early = time < -ABSOLUTE_ERROR * plan.time.resolution
+        column.report(early, f"expected a date on or after that in {quote(first.name)}.")
+    if not events:
+        return FollowUp(contact, {first.name: no_start, ends[0].name: no_end})
+    table = np.nan_to_num(days[1:], nan=np.inf)
+    which, happened = table.argmin(axis=0), np.isfinite(table).any(axis=0)  # argmin takes the first of equals
+    time = np.where(happened, np.fmin.reduce(events), contact)
+    for place, column in enumerate(ends[1:]):
+        column.doubt(
+            (which == place) & (time > contact),
+            f"this is after {quote(ends[0].name)}, and was counted. If others' events went unseen after their last "
+            "contact, or only events are learned of so late, the risks will be biased.",
+        )
+        if len(time) and np.isnan(days[place + 1]).all():
+            column.doubts.append(f"column {quote(column.name)} has no date, so nobody here has that event.")
+    outcome = np.array(list(layout.events.values()), np.uint8)[which] * happened
+    return FollowUp(time, {first.name: no_start, ends[0].name: no_end & ~happened}, outcome)
