@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Union
+from typing import TYPE_CHECKING, Any, Protocol, Union
 
 from audit.policy import DEFAULT, Policy, load_policy
 from audit.report import AuditReport
@@ -13,11 +13,12 @@ from audit.rules import Verdict
 from protocol import files
 from protocol.charter import AUDITOR, COORDINATOR
 from protocol.identity import MAX_NAME, Identity, key_file, load_identity
-from secure_fedcr.errors import ProtocolError, UsageError
+from secure_fedcr.errors import DataError, ProtocolError, UsageError
 from secure_fedcr.method import pooled
 from secure_fedcr.plan import Plan
-from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.mapping import SiteMapping, load_mapping
 from secure_fedcr.reading.plan_file import load_plan
+from secure_fedcr.reading.toml_file import validate
 from secure_fedcr.report import output
 from secure_fedcr.report.background import Figures, Painter, in_this_process
 from secure_fedcr.result import Result
@@ -28,7 +29,16 @@ from secure_fedcr.study.local import LocalStudy
 if TYPE_CHECKING:
     import pandas as pd
 
-Source = Union[str, Path, "pd.DataFrame"]
+
+class ArrowTable(Protocol):
+    """A data frame of pandas or polars, or an Arrow table."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Source = Union[str, Path, "pd.DataFrame", ArrowTable]
+OneMapping = SiteMapping | str | Path
+Mappings = OneMapping | Mapping[str, OneMapping | Mapping[str, Any]]
 Sites = Mapping[str, Source] | Sequence[Source]
 
 
@@ -43,7 +53,7 @@ def _named(sites: Sites) -> dict[str, Source]:
     paths = [Path(source).resolve() for _, source in pairs if isinstance(source, str | Path)]
     if twice := [path for path in paths if paths.count(path) > 1]:
         raise UsageError(f"{twice[0]} is given twice, so its patients would count twice. Give each site's file once.")
-    tables = [id(source) for _, source in pairs if getattr(source, "size", 0)]
+    tables = [id(source) for _, source in pairs if all(getattr(source, "shape", [0]))]
     if len(set(tables)) < len(tables):
         raise UsageError("A data frame is given twice, so its patients would count twice. Give each site's once.")
     named: dict[str, Source] = {}
@@ -87,10 +97,10 @@ class Finished:
     auditor: Identity
     figures: Figures
 
-    def files(self) -> dict[str, bytes]:
+    def files(self, warned: Sequence[str] = ()) -> dict[str, bytes]:
         log = {f"log/{name}": raw for name, raw in self.log.items()}
         key = {"auditor.key": key_file(self.auditor).model_dump_json(indent=1).encode()}
-        return output.result_files(self.result, self.report, self.figures) | log | key
+        return output.result_files(self.result, self.report, self.figures, warned) | log | key
 
 
 def play(
@@ -106,23 +116,43 @@ def play(
     return Finished(result, report, study.log, study.auditor, figures[0])
 
 
-def _prepare(plan: Plan | str | Path, sites: Sites, out: str | Path | None) -> tuple[Plan, dict[str, Rows]]:
+def _mapping(given: OneMapping | Mapping[str, Any], site: str) -> SiteMapping:
+    if isinstance(given, Mapping):
+        return validate(SiteMapping, dict(given), f"the mapping for {site}", DataError)
+    if not isinstance(given, OneMapping):
+        raise UsageError("Give `mapping` the path of a mapping file, or a dictionary with a mapping for some sites.")
+    return given if isinstance(given, SiteMapping) else load_mapping(given)
+
+
+def _prepare(
+    plan: Plan | str | Path, sites: Sites, out: str | Path | None, mapping: Mappings | None
+) -> tuple[Plan, dict[str, Rows], list[str]]:
     if not isinstance(plan, Plan | str | Path):
         raise UsageError("Give the plan first, as a Plan or the path of one, and then the sites.")
     if out is not None:
         output.require_new(Path(out))
-    plan = plan if isinstance(plan, Plan) else load_plan(plan)
-    return plan, read_sites(plan, sites)
+    plan, warned = plan if isinstance(plan, Plan) else load_plan(plan), list[str]()
+    own = {str(site): _mapping(one, site) for site, one in mapping.items()} if isinstance(mapping, Mapping) else None
+    shared = _mapping(mapping, "every site") if mapping is not None and own is None else None
+    rows = read_sites(plan, sites, shared, warned.append, own)
+    for warning in warned:
+        warnings.warn(warning, stacklevel=3)
+    return plan, rows, warned
 
 
-def run_study(plan: Plan | str | Path, sites: Sites, *, out: str | Path | None = None) -> Result:
+def run_study(
+    plan: Plan | str | Path, sites: Sites, *, out: str | Path | None = None, mapping: Mappings | None = None
+) -> Result:
     """Run the whole protocol here, with one data frame or file for each site, and audit it.
 
     With `out`, write the folder that `secure-fedcr run` writes. If the audit fails, raise ProtocolError after that.
+    `mapping` is the path of a mapping file for every site, or a dictionary from some sites' names or files to their
+    own, each a path or a dictionary with a mapping file's keys.
     """
-    finished = play(*_prepare(plan, sites, out))
+    plan, rows, warned = _prepare(plan, sites, out, mapping)
+    finished = play(plan, rows)
     if out is not None:
-        output.write_folder(Path(out), finished.files())
+        output.write_folder(Path(out), finished.files(warned))
     for finding in finished.report.findings:
         if finding.verdict is Verdict.FAIL:
             raise ProtocolError(
@@ -131,12 +161,14 @@ def run_study(plan: Plan | str | Path, sites: Sites, *, out: str | Path | None =
     return finished.result
 
 
-def run_pooled(plan: Plan | str | Path, sites: Sites, *, out: str | Path | None = None) -> Result:
+def run_pooled(
+    plan: Plan | str | Path, sites: Sites, *, out: str | Path | None = None, mapping: Mappings | None = None
+) -> Result:
     """The same estimands from all the rows together. Nothing in this result is protected."""
-    plan, rows = _prepare(plan, sites, out)
+    plan, rows, warned = _prepare(plan, sites, out, mapping)
     result = pooled.analyse(plan, list(rows.values()))
     if out is not None:
-        output.write_folder(Path(out), output.result_files(result, None))
+        output.write_folder(Path(out), output.result_files(result, None, warnings=warned))
     return result
 
 

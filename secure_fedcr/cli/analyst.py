@@ -29,7 +29,7 @@ OwnMappings = Annotated[
 
 def _read(
     plan_file: Path, files: list[Path], mapping: Path | None, own: list[str] | None
-) -> tuple["Plan", dict[str, "Rows"]]:
+) -> tuple["Plan", dict[str, "Rows"], list[str]]:
     from secure_fedcr import api
     from secure_fedcr.reading.plan_file import load_plan
 
@@ -37,7 +37,11 @@ def _read(
     if not all(file and path for file, _, path in pairs):
         raise UsageError("Give --mapping-for a site's file and its mapping, as in north.csv=north.toml.")
     mappings = {file: site_mapping(Path(path)) for file, _, path in pairs}
-    return plan, api.read_sites(plan, expanded(files), site_mapping(mapping), warn, mappings)
+    warned: list[str] = []
+    sites = api.read_sites(plan, expanded(files), site_mapping(mapping), warned.append, mappings)
+    for warning in warned:
+        warn(warning)
+    return plan, sites, warned
 
 
 def _say_result(result: "Result") -> None:
@@ -98,11 +102,11 @@ def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None,
         from secure_fedcr.report import output
 
         output.require_new(out)
-        study, sites = _read(plan, files, mapping, own)
+        study, sites, warned = _read(plan, files, mapping, own)
         with progress() as show:
             finished = api.play(study, sites, show, paint)
             show("report")
-            output.write_folder(out, finished.files())
+            output.write_folder(out, finished.files(warned))
     _say_result(finished.result)
     say_verdict(finished.report)
     say(f"Open {out / 'report.html'} and {out / 'audit.html'}. The numbers are in {out / 'estimates.csv'}.")
@@ -118,9 +122,9 @@ def pooled(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = No
     from secure_fedcr.report import output
 
     output.require_new(out)
-    study, sites = _read(plan, files, mapping, own)
+    study, sites, warned = _read(plan, files, mapping, own)
     result = analyse(study, list(sites.values()))
-    output.write_folder(out, output.result_files(result, None))
+    output.write_folder(out, output.result_files(result, None, warnings=warned))
     _say_result(result)
     say(f"Open {out / 'report.html'}. It may show small counts and exact times.")
 
@@ -149,7 +153,7 @@ def rehearse(
         )
     if out and out.exists():
         raise UsageError(f"{out} already exists, and was not changed. Give another --out.")
-    study, sites = _read(plan, files, mapping, own)
+    study, sites, _ = _read(plan, files, mapping, own)
     if not len(rows := concatenate(list(sites.values()))):
         raise UsageError("The files hold no patients to rehearse with.")
     expected = list(map(int, parts))
@@ -161,7 +165,17 @@ def rehearse(
         out.write_bytes(frame_csv(done.table))
 
 
-def check(plan: PlanFile, file: SiteFile, mapping: MappingFile = None) -> None:
+def check(
+    plan: PlanFile,
+    file: SiteFile,
+    mapping: MappingFile = None,
+    draft_to: Annotated[
+        Path | None,
+        typer.Option(
+            "--draft-mapping", metavar="FILE", help="Instead, draft a mapping for the names and codes that differ."
+        ),
+    ] = None,
+) -> None:
     """Check a site's file against the plan. Nothing is sent.
 
     Example: secure-fedcr check plan.toml patients.csv
@@ -170,6 +184,14 @@ def check(plan: PlanFile, file: SiteFile, mapping: MappingFile = None) -> None:
     from secure_fedcr.reading.site_file import read_site
 
     study = load_plan(plan)
+    if draft_to:
+        from secure_fedcr.reading.draft_mapping import draft_mapping
+
+        if draft_to.exists():
+            raise UsageError(f"{draft_to} already exists, and was not changed. Give another --draft-mapping.")
+        draft_to.write_text(draft_mapping(file, study, site_mapping(mapping)), encoding="utf-8")
+        say(f"Wrote {draft_to}. It quotes your file, so keep it here. Edit it, then check again with --mapping.")
+        return
     data = read_site(file, study, site_mapping(mapping))
     for warning in data.warnings:
         warn(warning)

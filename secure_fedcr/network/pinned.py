@@ -14,6 +14,13 @@ from secure_fedcr.network.home import Approval
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
 
+_WARNINGS = "warnings.txt"
+
+
+def reader_warnings(folder: Path) -> list[str]:
+    """What the reader doubted in the pinned rows. It may quote them, so it is for this site's own report only."""
+    return (folder / _WARNINGS).read_text(encoding="utf-8").splitlines() if (folder / _WARNINGS).exists() else []
+
 
 def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> Rows:
     """Parsing the file is most of a step's time, so the rows are cached under a key that depends on its bytes."""
@@ -29,11 +36,17 @@ def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> 
 
     from secure_fedcr.reading.site_file import read_site
 
-    rows = read_site(approval.data, plan, approval.mapping).rows
-    if rows.digest() != approval.rows:
+    for old_floats in (False, True):
+        data = read_site(approval.data, plan, approval.mapping, old_floats=old_floats)
+        if (rows := data.rows).digest() == approval.rows:
+            break
+    else:
         raise DataError(
-            f"{approval.data} has changed since this site joined, so nothing was answered from it. {remedy}"
+            f"{approval.data} has changed since this site joined, so nothing was answered from it. {remedy} "
+            "If the file is the same, a newer release reads it differently: finish with the release that joined."
         )
+    if data.warnings:
+        files.write_durably(folder / _WARNINGS, "\n".join(data.warnings).encode(errors="replace"), private=True)
     np.savez(
         packed := io.BytesIO(),
         rows.tick,

@@ -14,7 +14,7 @@ from protocol.identity import Identity
 from secure_fedcr.errors import ProtocolError, UsageError
 from secure_fedcr.method.coarsening import coarsen
 from secure_fedcr.network import home
-from secure_fedcr.network.pinned import pinned_rows
+from secure_fedcr.network.pinned import pinned_rows, reader_warnings
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Result
 from secure_fedcr.study import party
@@ -121,5 +121,6 @@ class StoredStudy:
             report = replay.audit(
                 log, self.view.identity, policy, self.state.fingerprint, None, site.decision if site else None
             )
-            for name, data in output.result_files(self.view.outcome, report).items():
+            contents = output.result_files(self.view.outcome, report, warnings=reader_warnings(self.folder))
+            for name, data in contents.items():
                 files.write_durably(self.folder / name, data)

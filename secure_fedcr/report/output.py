@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -45,10 +45,12 @@ def write_folder(folder: Path, contents: Mapping[str, bytes]) -> None:
     shutil.rmtree(draft, ignore_errors=True)  # it is empty, or gone
 
 
-def result_files(result: Result, report: AuditReport | None, figures: Figures | None = None) -> dict[str, bytes]:
+def result_files(
+    result: Result, report: AuditReport | None, figures: Figures | None = None, warnings: Sequence[str] = ()
+) -> dict[str, bytes]:
     """Everything that is published, result.json last."""
     from secure_fedcr.report.page import report_files
 
     audit, verdict = (audit_files(report), report.verdict.value) if report else ({}, None)
-    pages = report_files(result, verdict, (figures or in_this_process(result))())
+    pages = report_files(result, verdict, (figures or in_this_process(result))(), warnings)
     return pages | audit | {"result.json": result.model_dump_json().encode() + b"\n"}

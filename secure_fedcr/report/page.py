@@ -1,7 +1,7 @@
 """report.html: one self-contained page with no scripts, in which users' text stays text."""
 
 import base64
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import PurePath
 from typing import TypeVar
 
@@ -31,12 +31,18 @@ def _grouped(rows: Iterable[T], *keys: str) -> dict[tuple[str, ...], list[T]]:
     return dict(sorted(found.items(), key=lambda item: firsts.index(item[0][0])))
 
 
-def report_files(result: Result, verdict: str | None, figures: dict[str, bytes]) -> dict[str, bytes]:
-    """The report, its tables and its figures, by path. A pooled result has no audit, so no verdict."""
+def report_files(
+    result: Result, verdict: str | None, figures: dict[str, bytes], warnings: Sequence[str] = ()
+) -> dict[str, bytes]:
+    """The report, its tables and its figures, by path. A pooled result has no audit, so no verdict.
+
+    The reader's `warnings` may quote a site's file, so they go into the page and nowhere else.
+    """
     html = template("secure_fedcr.report", "report.html").render(
         result=result,
         plan=result.plan,
         verdict=verdict,
+        warnings=warnings,
         words=words,
         grouped=_grouped,
         tables=_tables(result),

@@ -1,0 +1,86 @@
+"""A mapping for a site to finish. It quotes the site's codes, and never says what one of them means."""
+
+import difflib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from secure_fedcr.errors import DataError
+from secure_fedcr.plan import Plan, fold
+from secure_fedcr.reading.column import Column, code_of
+from secure_fedcr.reading.draft import as_toml, count_codes
+from secure_fedcr.reading.formats import read_sheet
+from secure_fedcr.reading.layout import lay_out
+from secure_fedcr.reading.mapping import SiteMapping
+
+_MOST_CODES = 30
+_OPENING = """\
+# A draft mapping. It quotes the site's file, so keep it at the site. The plan's word is on the left, and yours on the
+# right. Fill in each empty value, and delete the line of a code that you lack. Once the columns are named, a new draft
+# with --mapping lists their codes too."""
+
+
+def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
+    """Commented TOML that keeps what `mapping` says. It does not load until every difference is settled."""
+    try:
+        layout, sheet = lay_out(plan, mapping), read_sheet(Path(path), None, (), mapping)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+    titles = {fold(title): title for title in sheet.frame.columns}
+    spare = {name: title for name, title in titles.items() if name not in map(fold, layout.wanted)}
+    renamed = {fold(name): own for name, own in mapping.columns.items()}
+    recoded = {fold(name): own for name, own in mapping.codes.items()}
+    lines = [
+        _OPENING,
+        *_pairs(mapping.model_dump(exclude_defaults=True, exclude={"time", "columns", "codes", "missing"})),
+    ]
+    lines += ["", "[time]  # if yours differs: `column` and `unit`, or `start` and `end`"]
+    lines += [*_pairs(mapping.time.model_dump(exclude_defaults=True)), "", "[columns]"]
+    lines += [f"# Your columns that are not yet used: {as_toml(tuple(spare.values()))}"] * bool(spare)
+    codes = []
+    for name in plan.columns:
+        own = renamed.get(fold(name), name)
+        title = titles.get(fold(own))
+        if not title and own in layout.wanted:
+            near = difflib.get_close_matches(fold(name), spare, n=1, cutoff=0.65)
+            title = spare[near[0]] if near else None
+            lines.append(f'{as_toml(name)} = ""' + (f"  # perhaps {as_toml(title)}" if title else ""))
+        elif own != name:
+            lines.append(f"{as_toml(name)} = {as_toml(own)}")
+        given, strange = recoded.get(fold(name), {}), []
+        if title and name in layout.codes:
+            column = Column.of(sheet, title, layout.missing.get(own, frozenset()), [])
+            strange = _strange_codes(column, set(map(fold, layout.codes[name])))
+        if given or strange:
+            codes += ["", f"[codes.{as_toml(name)}]", *_pairs(given)]
+        if title and strange:
+            codes.append(f"# Your codes to place, here or under [missing]: {as_toml(tuple(strange[:_MOST_CODES]))}")
+            codes += [f"# and {len(strange) - _MOST_CODES:,} or more others"] * (len(strange) > _MOST_CODES)
+            seen = set(map(fold, count_codes(column)))
+            for code, meaning in _meanings(plan, name).items():
+                if fold(code) not in map(fold, given):
+                    codes.append(f"{as_toml(code)} = {as_toml((code,) if fold(code) in seen else ())}{meaning}")
+    return "\n".join([*lines, *codes, "", "[missing]", *_pairs(mapping.missing), ""])
+
+
+def _pairs(table: Mapping[str, object]) -> Iterator[str]:
+    return (f"{as_toml(key)} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items())
+
+
+def _strange_codes(column: Column, known: set[str]) -> list[str]:
+    """Commonest first, and by its label where a value has one."""
+    fitting = {fold(label) for value, label in column.labels.items() if code_of(value, known)}
+    known = known | ({"true", "false"} if known == {"0", "1"} else set())
+    return [text for text in count_codes(column) if not code_of(text, known | fitting)]
+
+
+def _meanings(plan: Plan, name: str) -> dict[str, str]:
+    """The plan's codes in a column, each with a comment."""
+    groups: Sequence[tuple[str, Sequence[str]]]
+    if name == plan.outcome.column:
+        groups = [("no event", plan.outcome.censored), *plan.outcome.causes.items()]
+    elif name == plan.exposure.column:
+        groups = [(arm, getattr(plan.exposure, arm)) for arm in ("exposed", "control", "excluded")]
+    else:
+        return dict.fromkeys(plan.covariates[name].levels, "")
+    return {code: f"  # {meaning}" for meaning, codes in groups for code in codes}
