@@ -15,6 +15,7 @@ from secure_fedcr.plan import fold
 from secure_fedcr.reading.column import STAND_IN, Column, Mask
 from secure_fedcr.reading.mapping import DateOrder
 from secure_fedcr.reading.sheet import text_of
+from secure_fedcr.reading.wording import quote
 
 YEARS = range(1901, 2300)  # outside them lie the stand-ins for "no date", such as 1900-01-01 and 9999-12-31
 
@@ -91,7 +92,7 @@ def read_days(columns: Sequence[Column], order: DateOrder | None, *, daily: bool
         )
         days.append(np.where(foreign | (low < high), np.nan, low))
         _doubt_stand_ins(column, days[-1], clock)
-    days = _comparable(days, [np.array([moment.offset for moment in read]) for read in moments], daily)
+    days = _comparable(columns, days, [np.array([moment.offset for moment in read]) for read in moments], daily)
     return (
         [column.spread(own, np.float64) for column, own in zip(columns, days, strict=True)],
         [column.spread(blank, np.bool_) for column, blank in zip(columns, blanks, strict=True)],
@@ -141,7 +142,7 @@ def _spell_out(columns: Sequence[Column], values: list[list[Any]], order: DateOr
     return values
 
 
-def _comparable(walls: list[Floats], offsets: list[Floats], daily: bool) -> list[Floats]:
+def _comparable(columns: Sequence[Column], walls: list[Floats], offsets: list[Floats], daily: bool) -> list[Floats]:
     """Calendar days if a column has no times of day, and otherwise moments in UTC."""
 
     def seconds(days: Floats) -> list[float]:
@@ -153,7 +154,12 @@ def _comparable(walls: list[Floats], offsets: list[Floats], daily: bool) -> list
     midnights = len(times) == 2 and times[1] - times[0] in (3600, 23 * 3600) and times[0] % 900 == 0
     if midnights and (daily or np.count_nonzero(~np.isnan(together)) >= _ENOUGH):
         return [np.round(own - times[0] / 86400) for own in moments]
-    if any(seconds(wall) == [0] for wall in walls):
+    if dated := [column for column, wall in zip(columns, walls, strict=True) if seconds(wall) == [0]]:
+        if not daily and any(any(seconds(wall)) for wall in walls):
+            dated[0].doubts.append(
+                f"column {quote(dated[0].name)} has no times of day, so follow-up was counted in calendar days, "
+                "though the plan's `resolution` is finer."
+            )
         return [np.floor(wall + 0.5 / 86400) for wall in walls]
     return moments
 

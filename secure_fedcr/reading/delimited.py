@@ -65,7 +65,8 @@ def read_delimited(data: bytes, wanted: Wanted, numeric: Collection[str], mappin
     at = found[separator][1]
     header = sheet.header_at(tops[separator], at, wanted, mapping.header_row)
     at = sheet.last_of_header(tops[separator], at)
-    sheet.check_size(lines := data.count(b"\n") - at - 1, len(header))
+    lines = _count_lines(data) - at - 1
+    sheet.check_size(lines, len(header))
     if len(header) == 1:
         raise DataError(
             "no columns were found: the file is not separated by commas, semicolons, tabs or bars. "
@@ -85,6 +86,12 @@ def read_delimited(data: bytes, wanted: Wanted, numeric: Collection[str], mappin
             f"the last line counts {int(counted[1]):,} rows, but {len(table.frame):,} are there. Export it again."
         )
     return replace(table, usual_decimal="." if separator == "," else None, hint=hint)
+
+
+def _count_lines(data: bytes) -> int:
+    """Several times quicker than bytes.count."""
+    octets, step = np.frombuffer(data, np.uint8), 1 << 18
+    return sum(int(np.count_nonzero(octets[at : at + step] == ord("\n"))) for at in range(0, len(data), step))
 
 
 def _has_row_names(data: bytes, separator: str, rows: Sequence[Sequence[str]], width: int) -> bool:
@@ -203,7 +210,7 @@ def _regular_lines(data: bytes, separator: str, width: int) -> int:
         unquoted = re.sub(b'"(?<![^' + field + b']")[^"\n]*(?:""[^"\n]*)*"', b"", data)
         skeleton = unquoted.translate(None, bytes(set(range(256)) - set(mark + b'"\n')))
     skeleton += b"" if data.endswith(b"\n") else b"\n"
-    count = skeleton.count(b"\n")
+    count = _count_lines(skeleton)
     return count if len(skeleton) == count * width == skeleton.count(mark * (width - 1) + b"\n") * width else 0
 
 
@@ -234,7 +241,7 @@ def _parse(
 
 def _has_blank_row(frame: pd.DataFrame) -> bool:
     """Whether a row has nothing in these columns: only its other cells can tell if it is a patient."""
-    for place in frame.columns:
+    for place in sorted(frame.columns, key=lambda place: frame[place].dtype != np.float64):  # the quickest first
         cells = frame[place].to_numpy()
         frame = frame[np.isnan(cells) if cells.dtype == np.float64 else cells == ""]
     return len(frame) > 0

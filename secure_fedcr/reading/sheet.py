@@ -136,7 +136,8 @@ def locate(header: Sequence[str], wanted: Wanted, *, with_id: bool = True) -> tu
         near = "".join(did_you_mean(name, spare) for name in absent)
         problems.append(
             f"no column is named {quoted(absent, 100)}.{near} The file has {quoted(filter(None, header), 30)}. "
-            "Rename the column, or give its name under [columns] in the mapping file."
+            "Rename the column, or give its name under [columns] in the mapping file, "
+            "which `check --draft-mapping` can begin."
         )
     if with_id and found and (name := max(filter(_IDENTIFIER.fullmatch, places), key=len, default="")):
         found[header[places[name][0]]] = places[name][0]

@@ -194,8 +194,7 @@ def _doubt_repeats(columns: Mapping[str, Column], layout: Layout, mapping: SiteM
     for title, column in columns.items():
         if title not in layout.wanted and not mapping.id:  # it was read because it is named like an identifier
             counts = np.bincount(column.spread(range(len(column.distinct)), np.intp))
-            repeated = [n for n, v in zip(counts, column.distinct, strict=False) if n > 1 and not column.is_missing(v)]
-            if repeated:
+            if repeated := [at for at in np.flatnonzero(counts > 1) if not column.is_missing(column.distinct[at])]:
                 yield (
                     f"column {quote(title)} looks like an identifier, and {len(repeated):,} of its values are "
                     "repeated, but each row counts as a patient. If the file has a row for each endpoint or visit, "

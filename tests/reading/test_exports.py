@@ -70,6 +70,11 @@ def test_declared_code_is_not_lost_as_user_missing_in_spss(save):
     assert values(read_site(path, WORDED))[:2] == ([1, 2], [1, 0])
 
 
+def test_declared_text_is_not_lost_as_user_missing(save):
+    path = save(frame(status=["Relapse", "Lost", "?"]), "sav", missing_ranges={"status": ["Lost", "?"]})
+    assert values(read_site(path, WORDED))[1] == [1, 0]
+
+
 def test_declared_code_is_not_lost_as_extended_missing_in_stata(save):
     labels = {"status": {1: "Relapse", "a": "Lost", "b": "Refused"}}
     table = frame(time=[1, 2, 3], status=[1, "a", "b"])
@@ -153,6 +158,7 @@ def test_times_of_day_count_where_both_columns_have_them():
     table = dated(["2021-03-01 08:00"], ["2021-03-02 09:00"])
     assert ticks(table, make_plan({"unit": "hours"}), time=DATES) == [25]
     assert ticks(dated(["2021-03-01 14:00"], ["2021-03-01"]), time=DATES) == [0]
+    assert "calendar days" in warned(table.assign(to="2021-03-02"), make_plan({"unit": "hours"}), time=DATES)
 
 
 def test_six_digit_dates_are_not_day_numbers():
