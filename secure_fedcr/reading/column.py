@@ -76,7 +76,8 @@ class Column:
 
     def is_missing(self, value: Any) -> bool:
         if not (self.labels or self.own_missing or self.user_missing):
-            return fold(text_of(value)) in MISSING
+            text = text_of(value)
+            return not text[:1].isdigit() and fold(text) in MISSING  # folding is slow, and most begin with a digit
         forms = self.forms(value)
         listed = {code for form in forms if self.own_missing and (code := code_of(form, self.own_missing))}
         self.matched.update(listed)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import date, datetime, timedelta
+from datetime import date, datetime
 from enum import Enum, auto
 from itertools import compress
 from typing import Any, NamedTuple, get_args
@@ -19,7 +19,7 @@ from secure_fedcr.reading.wording import quote
 
 YEARS = range(1901, 2300)  # outside them lie the stand-ins for "no date", such as 1900-01-01 and 9999-12-31
 
-_EPOCH = datetime(1970, 1, 1)
+_EPOCH = date(1970, 1, 1).toordinal()
 _ENOUGH = 10  # distinct dates, for a pattern among them not to be chance
 _LONG_GAP = 15 * 365  # days
 _NAMES = "january february march april may june july august september october november december"
@@ -99,14 +99,19 @@ def read_days(columns: Sequence[Column], order: DateOrder | None, *, daily: bool
     )
 
 
+def _counted(moments: Sequence[_Moment]) -> Mask:
+    day_count = _Clock.DAY_COUNT
+    return np.array([moment.clock is day_count for moment in moments])
+
+
 def _in_range(table: Floats, moments: Sequence[_Moment]) -> Mask:
-    counted = np.array([[moment.clock is _Clock.DAY_COUNT] for moment in moments])
+    counted = _counted(moments)[:, None]
     return counted | (table >= _days(datetime(YEARS.start, 1, 1))) & (table < _days(datetime(YEARS.stop, 1, 1)))
 
 
 def _listed(column: Column, table: Floats, moments: Sequence[_Moment], orders: Sequence[DateOrder], best: Mask) -> Mask:
     """The values that fall on a day which the mapping lists as missing, however either is spelled."""
-    found, dated = np.zeros(len(table), bool), np.array([moment.clock is not _Clock.DAY_COUNT for moment in moments])
+    found, dated = np.zeros(len(table), bool), ~_counted(moments)
     for code in column.own_missing:
         if (moment := _moment(code.upper(), orders)).clock is not _Clock.DAY_COUNT:
             days = np.floor(moment.days)
@@ -175,9 +180,9 @@ def _doubt_stand_ins(column: Column, days: Floats, clock: _Clock) -> None:
 
 def _refuse_half_converted(column: Column) -> None:
     """A spreadsheet that expects the other order turns 03/04 into the wrong date, and leaves 25/04 as text."""
-    texts = [isinstance(v, str) and bool(re.match(r"\s*\d\d?[-/.]\d\d?[-/.]\d", v)) for v in column.distinct]
     dates = [value for value in column.distinct if isinstance(value, date)]
     if dates and all(value.day <= 12 for value in dates):
+        texts = [isinstance(v, str) and bool(re.match(r"\s*\d\d?[-/.]\d\d?[-/.]\d", v)) for v in column.distinct]
         column.report(
             column.spread(texts, np.bool_),
             "these dates are text and the others are date cells, in which the spreadsheet may have swapped day and "
@@ -192,11 +197,9 @@ def _moment(value: Any, orders: Sequence[DateOrder]) -> _Moment:
             return _Moment((float(text.replace(",", ".")),) * len(orders), _Clock.DAY_COUNT)
         if _ISO.fullmatch(text) and not text.lower().endswith("m"):
             moment = datetime.fromisoformat(text.replace(" UTC", "Z").replace(" +", "+").replace(" -", "-"))
-            clock, offset = _Clock.ZONED if moment.tzinfo else _Clock.LOCAL, moment.utcoffset() or timedelta()
-            wall = moment.replace(
-                tzinfo=None, microsecond=moment.microsecond // 1000 * 1000
-            )  # or 23:59:59.999999 rounds up
-            return _Moment((_days(wall),) * len(orders), clock, offset / timedelta(days=1))
+            if (offset := moment.utcoffset()) is None:
+                return _Moment((_days(moment),) * len(orders), _Clock.LOCAL)
+            return _Moment((_days(moment),) * len(orders), _Clock.ZONED, offset.total_seconds() / 86400)
     except (ValueError, OverflowError):
         text = ""
     parts = _WRITTEN.fullmatch(fold(text))
@@ -229,4 +232,6 @@ def _written(parts: re.Match[str], order: str) -> float:
 
 
 def _days(moment: datetime) -> float:
-    return (moment - _EPOCH) / timedelta(days=1)
+    """By the wall clock, and to the millisecond, so that 23:59:59.999999 does not round up to the next day."""
+    seconds = moment.hour * 3600 + moment.minute * 60 + moment.second + moment.microsecond // 1000 / 1000
+    return moment.toordinal() - _EPOCH + seconds / 86400
