@@ -3,6 +3,7 @@
 identity.key, public.card, ledger.json
 studies/<fingerprint>/state.json    what was approved, and the study's secret
                       rows.cache    the coded rows, encrypted; it may be deleted
+                      warnings.txt  what the reader doubted in the rows, for this site alone
                       log/          every finished round
                       sent/         each answer, recorded before it leaves
                       released/     in review mode, a mark for each answer that a person let go

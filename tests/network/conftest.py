@@ -1,6 +1,12 @@
 import pytest
 
 from secure_fedcr.report import figures
+from tests.parties import Network
+
+
+@pytest.fixture
+def network(tmp_path, command):
+    return Network(tmp_path, command)
 
 
 @pytest.fixture(autouse=True)

@@ -11,14 +11,9 @@ from protocol import files
 from secure_fedcr.cli import homes
 from tests.faults import failing
 from tests.network.test_network import same_result_everywhere
-from tests.parties import SITES, Network
+from tests.parties import SITES
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
-
-
-@pytest.fixture
-def network(tmp_path, command):
-    return Network(tmp_path, command)
 
 
 def watching(monkeypatch, between, seconds=0):

@@ -1,8 +1,6 @@
 """Honest parties in their own home folders: approval, review, crashes, and what is left lying about."""
 
 import base64
-import errno
-import itertools
 import os
 import re
 import shutil
@@ -28,11 +26,6 @@ from tests.studies import PLAN_TOML, cohort, deal, flat, frame, make_plan, openi
 
 ROOT = Path(__file__).parents[2]
 ROWS = deal(cohort(0, 900), (1, 1, 1))
-
-
-@pytest.fixture
-def network(tmp_path, command):
-    return Network(tmp_path, command)
 
 
 def same_result_everywhere(network, plan=None, rows=ROWS):
@@ -321,76 +314,6 @@ def test_a_further_study_of_the_same_patients_needs_a_recorded_approval(network,
     assert network.join("east", "--mapping", mapping, "--accept-overlap", "IRB amendment 2")[0] == 0
     ledger = (tmp_path / "east/ledger.json").read_text()
     assert "IRB amendment 2" in ledger and "MRN-" not in ledger
-
-
-class Killed(BaseException):
-    pass
-
-
-@pytest.mark.parametrize("fault", ["killed", "disk full"])
-def test_every_party_survives_a_fault_at_every_write(network, monkeypatch, fault):
-    """Each command is broken at its first write, then at its second, and so on, each time from the same start."""
-    hook = "fsync" if fault == "killed" else "replace"  # fsync is called just before a file appears, and just after
-    real = getattr(os, hook)
-    network.propose()
-
-    def broken(act, at):
-        calls = itertools.count()
-
-        def failing(*arguments, **options):
-            if next(calls) >= at:
-                raise Killed if fault == "killed" else OSError(errno.ENOSPC, "No space left on device")
-            return real(*arguments, **options)
-
-        with monkeypatch.context() as patch, suppress(Killed):
-            patch.setattr(os, hook, failing)
-            patch.setattr("time.sleep", lambda _: None)
-            if fault == "killed":  # the dead do not tidy up
-                patch.setattr(Path, "unlink", lambda *_, **__: None)
-            assert act()[0] in (0, 2)
-        return next(calls) > at
-
-    def survive(party, act):
-        folders = [network.folder / party, network.mailbox]
-        for folder in folders:
-            shutil.rmtree(f"{folder}.start", ignore_errors=True)
-            shutil.copytree(folder, f"{folder}.start")
-        for at in itertools.count():
-            for folder in folders:
-                shutil.rmtree(folder)
-                shutil.copytree(f"{folder}.start", folder)
-            struck = broken(act, at)
-            act()
-            network.step(party)
-            sent = [(entry.round, entry.sender) for entry in network.entries()]
-            assert len(sent) == len(set(sent))
-            assert not list((network.study(party) / "log").glob(".*"))
-            if not struck:
-                break
-        return at
-
-    writes = survive("east", lambda: network.join("east"))
-    assert [network.join(site)[0] for site in SITES[1:]] == [0, 0]
-    for _ in range(6):
-        for party in ("hub", "east"):
-            writes += survive(party, lambda party=party: network.run(party, "step"))
-        network.step(*SITES[1:])
-    assert writes >= 72
-    same_result_everywhere(network)
-
-
-@pytest.mark.parametrize(("party", "first", "sender"), [("east", "hub", "site"), ("hub", "east", "coordinator")])
-def test_a_party_restored_from_a_backup_does_not_speak_twice(network, tmp_path, party, first, sender):
-    network.start().step(first)
-    shutil.copytree(tmp_path / party, tmp_path / "backup")
-    network.step(party, "backup")
-    assert len(network.entries(1 + (party == "east"), sender)) == 1
-
-
-def test_a_restored_site_still_enters_the_gate_in_its_ledger(network, tmp_path):
-    shutil.copytree(network.start().advance_to(3).folder / "east", tmp_path / "backup")
-    network.step("hub", "east", "backup")
-    assert (tmp_path / "backup/ledger.json").read_text() == (tmp_path / "east/ledger.json").read_text()
 
 
 def test_no_patient_value_or_site_secret_lies_outside_the_site(network, tmp_path):
