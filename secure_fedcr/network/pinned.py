@@ -25,8 +25,12 @@ def reader_warnings(folder: Path) -> list[str]:
 def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> Rows:
     """Parsing the file is most of a step's time, so the rows are cached under a key that depends on its bytes."""
     remedy = "Put the earlier file back, or end the study with `secure-fedcr abort --reason data-changed`."
-    if not Path(approval.data).is_file():
-        raise DataError(f"{approval.data} is gone, so nothing was answered. {remedy}")
+    try:
+        Path(approval.data).stat()
+    except (FileNotFoundError, NotADirectoryError) as error:
+        if files.may_pass(error):  # to Python, a Windows share that has dropped is a file that is not found
+            raise
+        raise DataError(f"{approval.data} is gone, so nothing was answered. {remedy}") from None
     cache, key = folder / "rows.cache", ciphers.derive(secret, f"rows/{digest(Path(approval.data).read_bytes())}")
     with suppress(FileNotFoundError, InvalidTag):
         arrays = dict(np.load(io.BytesIO(ciphers.decrypt(key, cache.read_bytes(), "rows"))))

@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import os
 import shutil
 from types import SimpleNamespace
 
@@ -59,6 +60,22 @@ def test_watching_outlasts_passing_faults_and_loses_no_result(network, monkeypat
     assert network.command("audit", log.parent / "l*", "--key", network.folder / "ir?/identity.key")[0] == 0
     (log / "notes.txt").write_text("This is still no part of a log.")
     assert network.command("audit", log)[0] == 1
+
+
+def test_watching_outlasts_a_windows_share_that_drops_with_the_sites_file(network, monkeypatch):
+    network.start()
+    dropped, real = FileNotFoundError(errno.ENOENT, "The network path was not found"), os.stat
+    dropped.winerror, faults = 53, [dropped]
+
+    def stat(path, *arguments, **options):
+        if faults and str(path) == str(network.files["east"]):
+            raise faults.pop()
+        return real(path, *arguments, **options)
+
+    monkeypatch.setattr(os, "stat", stat)
+    watching(monkeypatch, lambda _: network.step("hub", *(site for site in SITES if site != "east")))
+    status, said = network.run("east", "step", "--watch")
+    assert status == 0 and "finished" in said and not faults
 
 
 def test_a_fault_that_does_not_pass_is_told_again_and_a_lasting_one_ends_the_watch(network, monkeypatch):
