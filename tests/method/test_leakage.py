@@ -310,6 +310,14 @@ def test_rounding_edges_on_both_sides_can_fix_the_day_given_all_other_patients()
     assert has_twin(study, 3) and not has_twin(study, 3, tries=0)
 
 
+def test_a_regression_can_fix_the_day_between_two_events_given_all_other_patients():
+    """Also stated there. Passing an event at the patient's own site tips a rounded score, on either side."""
+    plan, sites = generate(688, 730, size=400, rates=(0.01, 1.5, 0.01), k=5, whole=True)
+    without = plan.analysis.model_copy(update={"regression": False, "subgroups": ()})
+    assert has_twin(Study(plan.model_copy(update={"analysis": without}), sites), 107)
+    assert not has_twin(Study(plan, sites), 107)
+
+
 def test_without_rounding_there_is_no_twin(monkeypatch):
     weakened.no_rounding(monkeypatch)
     assert not has_twin(generate(0, 730), 333)
