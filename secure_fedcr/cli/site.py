@@ -1,7 +1,7 @@
 """The commands of a site's data manager."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -19,9 +19,6 @@ from secure_fedcr.cli.homes import (
     stored_in,
 )
 from secure_fedcr.cli.terminal import MappingFile, PolicyName, confirm, say
-
-if TYPE_CHECKING:
-    pass
 
 Numbers = Annotated[bool, typer.Option("--numbers", help="Show every number before masking, small counts included.")]
 
