@@ -1,6 +1,6 @@
 """How `aggregate` compares with the pooled analysis on public cohorts, each dealt at random to 4 and to 8 sites.
 
-Usage: python benchmarks/cohorts.py [--format 1] [--by-site] [COHORT...]
+Usage: python benchmarks/cohorts.py [--format 1] [--by-site] [--models] [COHORT...]
 It needs Rscript with the packages survival, MASS, KMsurv and timereg.
 """
 
@@ -16,6 +16,7 @@ import secure_fedcr as fedcr
 from secure_fedcr.method import pooled
 from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.reading.site_file import read_site
+from secure_fedcr.rows import Rows
 from secure_fedcr.study import local
 
 KEYS = ["analysis", "quantity", "cause", "arm", "time"]
@@ -76,7 +77,7 @@ COHORTS = {
 }
 
 
-def load(name: str, by_site: bool) -> tuple[fedcr.Plan, pd.DataFrame]:
+def load(name: str, by_site: bool, models: bool) -> tuple[fedcr.Plan, pd.DataFrame]:
     (package, table), (columns, report, covariates) = name.split("::"), COHORTS[name]
     frame = f"data.frame({', '.join([columns, *covariates])})"
     source = name if package in ("survival", "MASS") else f"get(data({table}, package = '{package}'))"
@@ -95,16 +96,44 @@ def load(name: str, by_site: bool) -> tuple[fedcr.Plan, pd.DataFrame]:
             key: {"range": ends} if ends else {"levels": sorted(rows[key].unique().tolist())}
             for key, ends in covariates.items()
         },
-        "analysis": {"adjust_for_site": by_site},
+        "analysis": {"adjust_for_site": by_site, "hazard_ratios": models, "regression": models},
     }
     return fedcr.Plan.model_validate(plan), rows
 
 
-def compare(plan: fedcr.Plan, table: pd.DataFrame, sites: int, log_format: int, seed: int = 0) -> pd.DataFrame:
-    """Every value beside the pooled one. A study that stops withholds them all."""
+def deal(plan: fedcr.Plan, table: pd.DataFrame, sites: int) -> list[Rows]:
     rows, shares = read_site(table, plan).rows, np.arange(sites, 0, -1)
-    site = np.random.default_rng(seed).choice(sites, len(rows), p=shares / shares.sum())
-    dealt = [rows[site == own] for own in range(sites)]
+    site = np.random.default_rng(0).choice(sites, len(rows), p=shares / shares.sum())
+    return [rows[site == own] for own in range(sites)]
+
+
+def compare_models(plan: fedcr.Plan, dealt: list[Rows]) -> pd.DataFrame:
+    """Every hazard ratio and coefficient that both analyses give, with its gap."""
+    try:
+        private, exact = local.compute(plan, dealt), pooled.analyse(plan, dealt)
+    except fedcr.StudyStopped:
+        return pd.DataFrame()
+    tables = {
+        "hazard ratios": (private.hazards_frame(), exact.hazards_frame()),
+        "coefficients": (private.regression_frame(), exact.regression_frame()),
+    }
+    found = []
+    for name, (ours, theirs) in tables.items():
+        # Private models that lack a term, or stop at an earlier time, estimate something else.
+        same = ours.time == theirs.time if "time" in ours else _whole_models(ours)
+        gap, se_error = (ours.log_ratio - theirs.log_ratio).abs() / theirs.se, (ours.se / theirs.se - 1).abs()
+        found.append(
+            pd.DataFrame({"table": name, "cohort": plan.name, "gap": gap, "se error": se_error}).assign(same=same)
+        )
+    return pd.concat(found)
+
+
+def _whole_models(coefficients: pd.DataFrame) -> pd.Series:
+    return coefficients.log_ratio.notna().groupby([coefficients.model, coefficients.cause]).transform("all")
+
+
+def compare(plan: fedcr.Plan, dealt: list[Rows], log_format: int) -> pd.DataFrame:
+    """Every value beside the pooled one. A study that stops withholds them all."""
     exact = pooled.analyse(plan, dealt).estimates_frame()
     private = exact.assign(basis="withheld", estimate=np.nan, se=np.nan, lower=np.nan, upper=np.nan)
     with suppress(fedcr.StudyStopped):
@@ -113,7 +142,7 @@ def compare(plan: fedcr.Plan, table: pd.DataFrame, sites: int, log_format: int, 
     measurable = (both.se_pooled > 0) & (both.arm != "ratio")
     return both.assign(
         cohort=plan.name,
-        patients=len(rows),
+        patients=sum(map(len, dealt)),
         gap=((both.estimate - both.estimate_pooled).abs() / both.se_pooled).where(measurable),
         missed=(both.estimate_pooled < both.lower) | (both.estimate_pooled > both.upper),
         too_small=both.se < 0.75 * both.se_pooled,
@@ -144,9 +173,16 @@ if __name__ == "__main__":
     parser.add_argument("cohorts", nargs="*", default=list(COHORTS))
     parser.add_argument("--format", type=int, default=max(EDITIONS))
     parser.add_argument("--by-site", action="store_true")
+    parser.add_argument("--models", action="store_true", help="compare hazard ratios and regressions, not curves")
     given = parser.parse_args()
-    loaded = [load(name, given.by_site) for name in given.cohorts]
-    every = pd.concat([compare(*cohort, sites, given.format) for cohort in loaded for sites in (4, 8)])
-    table = every.groupby(["cohort", "patients"], sort=False).apply(summary)
+    loaded = [load(name, given.by_site, given.models) for name in given.cohorts]
+    networks = [(plan, deal(plan, table, sites)) for plan, table in loaded for sites in (4, 8)]
     print("Gaps are in pooled standard errors, and widths are medians over the pooled interval's.")
-    print(table.round(3).to_string(), "\n\nAll:", summary(every).round(3).to_dict())
+    if given.models:
+        every = pd.concat([compare_models(*network) for network in networks])
+        for keys in (["table", "same", "cohort"], ["table", "same"]):
+            print(every.groupby(keys)[["gap", "se error"]].agg(["size", "count", "median", "max"]).round(3).to_string())
+    else:
+        every = pd.concat([compare(*network, given.format) for network in networks])
+        table = every.groupby(["cohort", "patients"], sort=False).apply(summary)
+        print(table.round(3).to_string(), "\n\nAll:", summary(every).round(3).to_dict())

@@ -119,6 +119,10 @@ def regression_on_every_level(monkeypatch):
     )
 
 
+def regression_on_exact_times(monkeypatch):
+    monkeypatch.setattr(precision, "CROWDED_STRETCH", 0)
+
+
 def subdistribution_whatever_competes(monkeypatch):
     monkeypatch.setattr(regression, "choose_designs", lambda *given, private: CHOOSE(*given, private=False))
 

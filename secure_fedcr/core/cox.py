@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Array, Floats, divide, histograms
+from secure_fedcr.core.arrays import Array, Floats, divide, from_the_end, histograms
 from secure_fedcr.core.hazards import uncensored
 
 
@@ -27,31 +27,40 @@ def derivatives(
     subdistribution: bool,
     coefficients: Floats,
     applied: Floats | None = None,
+    untied: Floats | None = None,
 ) -> Derivatives:
-    """`design` is by (column, patient). The residuals take the site's censoring curve as known."""
+    """`design` is by (column, patient). The residuals take the site's censoring curve as known.
+
+    If times were grouped, `untied` is by tick the chance that two patients there had different times. Each is then at
+    risk for the others' events only as often as they would have come later, much as in Efron's approximation.
+    """
     ended, day = np.where(tick > horizon, 0, outcome), np.minimum(tick, horizon).astype(np.intp)
     has_event, competing = np.flatnonzero(ended == cause + 1), np.flatnonzero((ended > 0) & (ended != cause + 1))
     competing = competing if subdistribution else competing[:0]
     stay = uncensored(histograms(tick, outcome > 0, 1, horizon)(None)) if len(competing) else np.ones(horizon + 1)
     carried = divide(1.0, stay)[day[competing]]  # a competing event's later weight is this times `stay`
+    events = np.bincount(day[has_event], minlength=horizon + 1) * 1.0
+    gone = np.zeros(len(day)) if untied is None else untied[day] / 2 * (tick <= horizon)
+    gone[has_event] *= 1 - 1 / events[day[has_event]]  # nobody leaves before their own event
+    gone[competing] = 0
     design = design - design.sum(1, keepdims=True) / max(len(day), 1)
     linear = np.clip(coefficients @ design, -200, 200)
     risk = np.exp(linear)
 
     def over_risk_set(values: Floats) -> Floats:
-        total = np.bincount(day, values, horizon + 1)[::-1].cumsum()[::-1]
+        total = from_the_end(np.bincount(day, values, horizon + 1)) - np.bincount(day, values * gone, horizon + 1)
         earlier = np.bincount(day[competing] + 1, values[competing] * carried, horizon + 2)[:-1].cumsum()
         at_each_tick: Floats = total + stay * earlier
         return at_each_tick
 
     def while_at_risk(per_tick: Floats) -> Floats:
         """Each patient's total of the last axis."""
-        totals: Floats = per_tick.cumsum(-1)[..., day]
+        totals: Floats = per_tick.cumsum(-1)[..., day] - gone * per_tick[..., day]
         running = (per_tick * stay).cumsum(-1)
         totals[..., competing] += carried * (running[..., -1:] - running)[..., day[competing]]
         return totals
 
-    events, at_risk = np.bincount(day[has_event], minlength=horizon + 1) * 1.0, over_risk_set(risk)
+    at_risk = over_risk_set(risk)
     means = divide(np.array([over_risk_set(risk * column) for column in design]), at_risk)
     hazard = divide(events, at_risk)
     expected = design * (risk * while_at_risk(hazard))

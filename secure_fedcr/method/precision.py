@@ -53,6 +53,10 @@ RARE_PAIR_IN_WHOLE_ARM = 5  # sums over a whole arm are otherwise so predictable
 REPEATED_RATIOS = 2.5  # a hidden patient is in each hazard ratio and test: test_nor_from_the_two_hazard_ratios
 RARE_PAIR_IN_REGRESSION = 5  # patients: test_a_rare_pair_is_not_counted_from_the_regressions_hessian
 
+# A regression sees only the stretch of time in which a patient left: test_exact_times_in_a_regression_fix_a_day.
+LONGEST_STRETCH = 8  # ticks
+CROWDED_STRETCH = 100  # of a site's patients. A fuller one keeps its ticks, since passing one of so many moves little.
+
 # With `adjust_for_site`, the site is a covariate whose levels' weights are not public, but can be guessed:
 # test_one_sites_count_in_a_cell_is_not_read_from_its_weight.
 SITE_SPREAD_STEP = 0.02  # of the mean square of the sites' intercepts, over patients
@@ -254,6 +258,15 @@ def hazard_variance(expected: Floats, event: float, hidden: float, sensitivity: 
 
 # Regression. Its columns are 0 or 1, or in standard deviations, and `information` is its last Hessian's diagonal. Each
 # level passed the gate within the cause, so only pairs of levels can be a minority.
+
+
+def untied_share(untied: float, if_uniform: float) -> float:
+    """How many of a site's pairs within a stretch have different ticks, over how many would if ticks were uniform there.
+
+    It is 1 for most data, and 0 if times are recorded only at visits. One patient's move seldom tips so coarse a step.
+    """
+    levels = int(if_uniform**0.5 / 2)
+    return min(round(levels * untied / if_uniform) / levels, 1.0) if levels else 1.0
 
 
 def regression_score(information: Floats) -> Rounding:

@@ -112,6 +112,29 @@ def test_a_fit_that_has_not_settled_is_withheld(monkeypatch):
     assert set(table.reason) == {"the fit did not settle in the rounds allowed"}
 
 
+def test_a_fit_with_a_skewed_covariate_settles(monkeypatch):
+    """The highest values bring the event within days, so this is also the worst case known for grouped times."""
+    rng = np.random.default_rng(0)
+    z = rng.lognormal(0, 1.1, 600).clip(0, 30)
+    tick = np.minimum(np.ceil(rng.exponential(400 / z**1.2)), 201)
+    sites = deal(make_rows(tick, 1, rng.random(600) < 0.5, [z]))
+    plan = make_plan(causes=1, covariates={"z": {"range": [0, 30]}}, more={"regression": True})
+    ours, exact = (f(plan, sites).regression_frame() for f in (local.compute, pooled.analyse))
+    assert ((ours.log_ratio - exact.log_ratio).abs() < 0.5 * exact.se).all()
+    monkeypatch.setattr(regression, "OVERSHOT", np.inf)
+    assert set(local.compute(plan, sites).regression_frame().basis) == {"withheld"}
+
+
+@pytest.mark.parametrize("visits", [1, 121])
+def test_grouped_times_give_breslows_fit_whether_or_not_the_true_ones_are_tied(visits):
+    z = np.random.default_rng(1).normal(size=4000).clip(-6, 6)
+    rows = cohort(0, 4000, (0.3, 1, 0.4), 730, [z], [1.4])
+    sites = deal(changed(rows, slice(None), tick=np.minimum(-(-rows.tick // visits) * visits, 731)), [1] * 20)
+    plan = make_plan([243, 730], covariates={"z": NUMERIC}, more={"regression": True})
+    ours, exact = (f(plan, sites).regression_frame() for f in (local.compute, pooled.analyse))
+    assert ((ours.log_ratio - exact.log_ratio).abs() < 0.05 * exact.se).all()
+
+
 def test_a_ratio_is_cut_off_at_a_knot_of_both_arms():
     rows = cohort(0, 2000)
     sites = deal(changed(rows, rows.exposed & (rows.tick > 150), tick=150, outcome=0))

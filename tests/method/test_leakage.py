@@ -310,12 +310,17 @@ def test_rounding_edges_on_both_sides_can_fix_the_day_given_all_other_patients()
     assert has_twin(study, 3) and not has_twin(study, 3, tries=0)
 
 
-def test_a_regression_can_fix_the_day_between_two_events_given_all_other_patients():
-    """Also stated there. Passing an event at the patient's own site tips a rounded score, on either side."""
-    plan, sites = generate(688, 730, size=400, rates=(0.01, 1.5, 0.01), k=5, whole=True)
-    without = plan.analysis.model_copy(update={"regression": False, "subgroups": ()})
-    assert has_twin(Study(plan.model_copy(update={"analysis": without}), sites), 107)
-    assert not has_twin(Study(plan, sites), 107)
+def test_exact_times_in_a_regression_fix_a_day(monkeypatch):
+    """Passing an event at the patient's own site would tip a rounded score, on either side."""
+    study = generate(688, 730, size=400, rates=(0.01, 1.5, 0.01), k=5, whole=True)
+    assert has_twin(study, 107)
+    weakened.regression_on_exact_times(monkeypatch)
+    assert not has_twin(study, 107)
+
+
+def test_a_patient_between_a_knot_and_a_crowd_can_be_dated_given_all_other_patients():
+    """Also stated there. A day later is another cell, and a day earlier ties with a sixth of the site's patients."""
+    assert not has_twin(generate(3, 730, size=3000, ties=121, rare=0.05, late=True, whole=True), 243, tries=0)
 
 
 def test_without_rounding_there_is_no_twin(monkeypatch):

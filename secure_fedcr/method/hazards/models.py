@@ -54,7 +54,13 @@ class Design:
         return np.vstack([*exposure, raw_columns(self.terms, rows)])
 
     def derivatives(
-        self, plan: Plan, rows: Rows, columns: Floats, coefficients: Floats, applied: Floats | None = None
+        self,
+        plan: Plan,
+        rows: Rows,
+        columns: Floats,
+        coefficients: Floats,
+        applied: Floats | None = None,
+        untied: Floats | None = None,
     ) -> cox.Derivatives:
         return cox.derivatives(
             columns,
@@ -65,6 +71,7 @@ class Design:
             subdistribution=self.key.model == "subdistribution",
             coefficients=coefficients,
             applied=applied,
+            untied=untied,
         )
 
     def groups(self, plan: Plan, cause: int) -> list[Group]:

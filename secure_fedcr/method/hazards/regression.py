@@ -14,6 +14,7 @@ from secure_fedcr.core.logistic import positive_definite
 from secure_fedcr.method import precision
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.gate import Gate
+from secure_fedcr.method.hazards import stretches
 from secure_fedcr.method.hazards.models import Design, Fit, Key, choose_designs, model_rows
 from secure_fedcr.method.requests import Part, Steps, SumRequest, T, part
 from secure_fedcr.method.weights.terms import Term, choose_pairs, owners
@@ -22,6 +23,7 @@ from secure_fedcr.rows import Rows
 
 OWN_ROUNDS = 2  # after those that it rides in
 LONGEST_STEP = 1.5  # in log-hazard, between two levels or across one standard deviation
+OVERSHOT = 0.25  # the slope against the last step, over the slope that led to it
 SETTLED, NEARLY_SETTLED = 0.05, 1.0  # the last step, in squared standard errors
 
 
@@ -43,6 +45,7 @@ class _Model:
     coefficients: Floats
     information: Floats  # the last Hessian's diagonal
     inverse: Floats | None = None  # of the last Hessian, once that is opened finely
+    before: tuple[Floats, Floats] | None = None  # the last round's coefficients and score
     last_step: float = np.inf
     fit: Fit | str = "the fit did not settle in the rounds allowed"
 
@@ -60,6 +63,23 @@ def _rare_entries(plan: Plan, gate: Gate, design: Design) -> Bools:
         cells = (groups.with_level(plan, term.covariate, own[:1], arm) for own in term.classes for arm in (0, 1))
         rare[:first, column] = bool(design.subgroup) or not all(gate[cell] for cell in cells)
     return rare
+
+
+def _start_of_step(model: _Model, score: Floats) -> tuple[Floats, Floats]:
+    """The coefficients to step from, and the score there.
+
+    A skewed covariate makes Newton's steps swing from side to side. So after one that went too far, the next starts
+    from the point along it at which a secant puts the maximum.
+    """
+    if model.before is None:
+        return model.coefficients, score
+    start, first = model.before
+    step = model.coefficients - start
+    up, down = first @ step, -score @ step
+    if up <= 0 or down < max(OVERSHOT * up, NEARLY_SETTLED):
+        return model.coefficients, score
+    share = up / (up + down)
+    return start + share * step, first + share * (score - first)
 
 
 class Regression:
@@ -117,10 +137,11 @@ class Regression:
         asked = {key: (self._scale(m.design), m.coefficients, m.inverse) for key, m in moving.items()}
 
         def measure(rows: Rows, _: int) -> dict[Key, NewtonStep[Floats]]:
-            sums = {}
+            sums, (rows, untied) = {}, stretches.grouped(rows, self.plan.time.marks)
             for key, (scale, coefficients, inverse) in asked.items():
                 design = moving[key].design
-                own = design.derivatives(self.plan, rows, design.columns(rows) / scale[:, None], coefficients, inverse)
+                columns = design.columns(rows) / scale[:, None]
+                own = design.derivatives(self.plan, rows, columns, coefficients, inverse, untied)
                 robust = None if inverse is None else own.squares[moving[key].robust_entries]
                 sums[key] = NewtonStep(own.score, own.hessian[np.triu_indices(design.width)], robust)
             return sums
@@ -142,9 +163,10 @@ class Regression:
             return
         repaired = positive_definite(hessian, 3 * floor)
         inverse = np.linalg.inv(repaired)
-        step = inverse @ sums.score
-        model.coefficients = model.coefficients + step * LONGEST_STEP / max(np.abs(step).max(), LONGEST_STEP)
-        if sums.robust is not None and model.inverse is not None and step @ sums.score < NEARLY_SETTLED:
+        (start, score), distance = _start_of_step(model, sums.score), float(sums.score @ inverse @ sums.score)
+        step, model.before = inverse @ score, (model.coefficients, sums.score)
+        model.coefficients = start + step * LONGEST_STEP / max(np.abs(step).max(), LONGEST_STEP)
+        if sums.robust is not None and model.inverse is not None and distance < NEARLY_SETTLED:
             covariance, (first, second) = np.zeros((width, width)), model.robust_entries
             covariance[first, second] = covariance[second, first] = sums.robust
             # The sites applied the Hessian of one step before. Rounding the score adds an error of its own.
@@ -152,7 +174,7 @@ class Regression:
             covariance = covariance * np.outer(moved, moved) + np.diag(inverse**2 @ parts.score.noise**2)
             if np.diag(covariance).min() > 0:
                 model.fit = Fit(model.design, model.coefficients / scale, covariance / np.outer(scale, scale))
-                model.last_step = float(step @ sums.score)
+                model.last_step = distance
         model.information, model.inverse = np.diag(repaired), inverse if self._finely else None
 
     def take(self, request: Request, sums: Mapping[Key, NewtonStep[Floats]]) -> None:
