@@ -261,7 +261,7 @@ def hazard_variance(expected: Floats, event: float, hidden: float, sensitivity: 
 
 
 def untied_share(untied: float, if_uniform: float) -> float:
-    """How many of a site's pairs within a stretch have different ticks, over how many would if ticks were uniform there.
+    """A site's pairs that share a stretch but not a tick, over how many there would be if ticks were uniform.
 
     It is 1 for most data, and 0 if times are recorded only at visits. One patient's move seldom tips so coarse a step.
     """

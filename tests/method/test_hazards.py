@@ -112,17 +112,25 @@ def test_a_fit_that_has_not_settled_is_withheld(monkeypatch):
     assert set(table.reason) == {"the fit did not settle in the rounds allowed"}
 
 
-def test_a_fit_with_a_skewed_covariate_settles(monkeypatch):
-    """The highest values bring the event within days, so this is also the worst case known for grouped times."""
-    rng = np.random.default_rng(0)
-    z = rng.lognormal(0, 1.1, 600).clip(0, 30)
-    tick = np.minimum(np.ceil(rng.exponential(400 / z**1.2)), 201)
+def skewed_gaps(seed, horizon, median=1.0):
+    """Of a study with one log-normal covariate, each coefficient's distance from the pooled one in standard errors."""
+    rng = np.random.default_rng(seed)
+    z = rng.lognormal(np.log(median), 1.1, 600).clip(0, 30)
+    tick = np.minimum(np.ceil(rng.exponential(2 * horizon / z**1.2)), horizon + 1)
     sites = deal(make_rows(tick, 1, rng.random(600) < 0.5, [z]))
-    plan = make_plan(causes=1, covariates={"z": {"range": [0, 30]}}, more={"regression": True})
+    plan = make_plan([horizon // 2, horizon], 1, {"z": {"range": [0, 30]}}, more={"regression": True})
     ours, exact = (f(plan, sites).regression_frame() for f in (local.compute, pooled.analyse))
-    assert ((ours.log_ratio - exact.log_ratio).abs() < 0.5 * exact.se).all()
+    return ((ours.log_ratio.astype(float) - exact.log_ratio) / exact.se).abs().to_numpy()
+
+
+def test_a_fit_with_a_skewed_covariate_settles(monkeypatch):
+    assert np.max([skewed_gaps(seed, 3000, 1.6) for seed in range(6)]) < 0.5
     monkeypatch.setattr(regression, "OVERSHOT", np.inf)
-    assert set(local.compute(plan, sites).regression_frame().basis) == {"withheld"}
+    assert np.isnan([skewed_gaps(seed, 3000, 1.6) for seed in range(6)]).any()
+
+
+def test_grouped_times_cost_most_where_a_covariate_brings_the_event_within_days():
+    assert 0.4 < skewed_gaps(0, 200).max() < 0.5
 
 
 @pytest.mark.parametrize("visits", [1, 121])

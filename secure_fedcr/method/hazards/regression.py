@@ -75,7 +75,7 @@ def _start_of_step(model: _Model, score: Floats) -> tuple[Floats, Floats]:
         return model.coefficients, score
     start, first = model.before
     step = model.coefficients - start
-    up, down = first @ step, -score @ step
+    up, down = float(first @ step), float(-score @ step)
     if up <= 0 or down < max(OVERSHOT * up, NEARLY_SETTLED):
         return model.coefficients, score
     share = up / (up + down)
