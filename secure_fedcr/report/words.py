@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from importlib.metadata import version
 from typing import NamedTuple
 
+from audit.assurance import some_sites
 from secure_fedcr.plan import DAYS_IN, Plan, Unit
 from secure_fedcr.result import (
     ARMS,
@@ -29,7 +30,7 @@ _PROTOCOLS = {
     "relay": "Sites shared no rows. Large sites updated monotone splines in turn by their patients' influence "
     f"functions ({PAPER}), and any small sites added one update under masks.",
     "relay-as-published": f"Sites updated monotone splines in turn by their patients' influence functions ({PAPER}).",
-    "pooled": "All sites' rows were analysed together.",
+    "pooled": "All rows were analysed together.",
 }
 
 
@@ -100,6 +101,10 @@ def ratio(row: Ratio) -> str:
     return "{:.{n}f} [{:.{n}f}, {:.{n}f}]".format(row.ratio, row.lower, row.upper, n=decimals)
 
 
+def amount(number: float, plural: str) -> str:
+    return f"{number:g} {plural.removesuffix('s') if number == 1 else plural}"
+
+
 def title(text: str) -> str:
     return text[:1].upper() + text[1:]
 
@@ -153,7 +158,7 @@ def finding(result: Result) -> str:
     if not (key := next((key for key in wanted if key in rows), None)):
         return "No arm is followed as far as the first report time, so there is no estimate."
     cause, time, arm = key
-    span = f"In the first {round(time * factor, 1) if factor != 1 else time:g} {unit}"
+    span = f"In the first {amount(round(time * factor, 1) if factor != 1 else time, unit)}"
     if arm != "difference":
         return (
             f"{span}, {arm} patients lost {interval(rows[key], factor)} {unit} to {cause}. The other arm is withheld."
@@ -175,17 +180,19 @@ def _estimated(result: Result) -> str:
             last.setdefault(row.cause, {})[row.arm] = row.time
     by_reach = dict[str, list[str]]()
     for cause, arms in last.items():
-        reach = " and ".join(f"in the {arm} arm up to {time:g} {plan.time.unit}" for arm, time in arms.items())
+        reach = " and ".join(f"in the {arm} arm up to {amount(time, plan.time.unit)}" for arm, time in arms.items())
         if len(arms) == 2 and arms["exposed"] == arms["control"]:
-            reach = f"in each arm up to {arms['exposed']:g} {plan.time.unit}"
+            reach = f"in each arm up to {amount(arms['exposed'], plan.time.unit)}"
         by_reach.setdefault(reach, []).append(cause)
     what = ", and of ".join(f"{' and '.join(causes)} {reach}" for reach, causes in by_reach.items()) or "no event"
+    where = "At one site" if result.sites == 1 else f"Across {result.sites} sites"
     text = (
-        f"Across {result.sites} sites, we estimated the cumulative incidence of {what}, by the Aalen-Johansen "
+        f"{where}, we estimated the cumulative incidence of {what}, by the Aalen-Johansen "
         "estimator, and restricted mean time lost (RMTL) as the area under it."
     )
     if absent := [cause for cause in plan.causes if cause not in last]:
-        text += f" We treated {' and '.join(absent)} as a competing event, but give no estimate for it."
+        role, whom = ("a competing event", "it") if len(absent) == 1 else ("competing events", "them")
+        text += f" We treated {' and '.join(absent)} as {role}, but give no estimate for {whom}."
     return text
 
 
@@ -226,7 +233,7 @@ def methods(result: Result) -> str:
     plan, interpolated = result.plan, any(row.basis == "interpolated" for row in result.estimates)
     sentences = [
         _estimated(result),
-        f"Follow-up was rounded up to multiples of {plan.time.resolution:g} {plan.time.unit}."
+        f"Follow-up was rounded up to multiples of {amount(plan.time.resolution, plan.time.unit)}."
         + " Patients with a missing value were excluded." * (plan.data.missing == "drop"),
         *[f"Eligible patients had {'; '.join(f'{name} {own}' for name, own in plan.criteria.items())}."]
         * bool(plan.criteria),
@@ -239,8 +246,10 @@ def methods(result: Result) -> str:
         + " Values at times that few events surround were interpolated, and their intervals widened." * interpolated,
     ]
     if result.method in ("aggregate", "relay"):
+        colluding = plan.privacy.colluding_sites
+        even = f", even with the patients of any {some_sites(colluding)} removed" if colluding else ""
         sentences.append(
-            f"Every opened sum covered at least {plan.privacy.cap} patients, even with the patients of any "
-            f"{plan.privacy.colluding_sites} of the sites removed. Anything smaller was withheld."
+            f"Every opened sum covered at least {amount(plan.privacy.cap, 'patients')}{even}. "
+            "Anything smaller was withheld."
         )
     return " ".join([*sentences, f"The software was secure-fedcr {version('secure-fedcr')}."])

@@ -12,6 +12,12 @@ from protocol import gates
 from secure_fedcr.plan import Plan
 from secure_fedcr.study.channel import Channel, nothing_disclosed
 
+_LEFT_OUT = {
+    "ineligible": "as ineligible",
+    "incomplete": "for a missing value",
+    "at a site with one arm": "because their site has only one group",
+}
+
 
 class Brief(NamedTuple):
     name: str
@@ -94,7 +100,7 @@ def _opened(plan: Plan, study: Disclosure) -> list[str]:
         )
     if plan.analysis.adjust_for_site:
         found.append(
-            "Rounded totals of how far the sites differ. A site with patients of one group only counts nobody."
+            "Rounded totals of how far the sites differ. A site whose patients are all in one group is left out."
         )
     analysis = plan.analysis
     wanted = {
@@ -105,7 +111,8 @@ def _opened(plan: Plan, study: Disclosure) -> list[str]:
     if more := [text for text, asked in wanted.items() if asked]:
         found.append(f"Rounded totals for {'; '.join(more)}. A value with too few events is withheld.")
     if plan.reasons_to_leave_out:
-        found.append(f"How many were left out as {_either(plan.reasons_to_leave_out)}, if they are enough.")
+        reasons = _either([_LEFT_OUT[reason] for reason in plan.reasons_to_leave_out])
+        found.append(f"How many patients were left out {reasons}, unless they are too few to show.")
     if analysis.method == "aggregate":
         found.append(
             "After the blind test, and before any total, the coordinator may once merge events or values, or drop "
