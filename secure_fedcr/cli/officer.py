@@ -43,6 +43,13 @@ def _proposal(path: Path, identity: "Identity", fingerprint: str) -> "Channel":
     return channel
 
 
+def _is_log(folder: Path) -> bool:
+    """A proposal that an officer has saved among their own files does not make that folder a log."""
+    from protocol.log import PROPOSAL
+
+    return (folder / PROPOSAL).exists() and (folder.name == "log" or any(folder.glob("001-site-*.json")))
+
+
 def brief(
     source: Annotated[Path, typer.Argument(metavar="PLAN_OR_PROPOSAL", help="A plan, or a proposal's file or log.")],
     key: Annotated[Path | None, typer.Option(metavar="FILE", help="For a proposal: a key on its roster.")] = None,
@@ -162,7 +169,7 @@ def decide(
 
     approve, before = decision == "approve", list(read_log(log)) == [PROPOSAL]
     out = out or (Path("approval.json") if log.is_file() else log.resolve().parent / "decision.json")
-    inside = (out.resolve().parent / PROPOSAL).exists()
+    inside = _is_log(out.resolve().parent) or out.resolve().parent == log.resolve()
     if out.exists() or inside:
         raise UsageError(f"{out} {'would lie inside the log' if inside else 'already exists'}. Give another --out.")
     if len(comment) > decisions.MAX_COMMENT:

@@ -184,6 +184,27 @@ def test_an_officers_slips_do_not_fail_a_sound_study(demo, command, tmp_path):
     assert command("show", shutil.copy(log / "004-site-001.json", tmp_path))[0] == 2
 
 
+def test_a_decision_may_lie_beside_a_proposal_but_not_inside_a_log(demo, command, tmp_path, monkeypatch):
+    key, proposal = ("--key", demo[0] / "auditor.key"), "000-coordinator.json"
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(demo[0] / "log" / proposal, tmp_path)
+    assert command("decide", proposal, "approve", *key)[0] == 0
+    for begun in ("log", "begun"):
+        Path(begun).mkdir()
+        shutil.copy(proposal, begun)
+    shutil.copytree(demo[0] / "log", "renamed")
+    for source, folder in [(proposal, "log"), (proposal, "renamed"), ("begun", "begun")]:
+        assert "inside the log" in command("decide", source, "approve", *key, "--out", f"{folder}/d.json")[1]
+    assert command("decide", "renamed", "approve", *key)[0] == 0
+    assert Path("approval.json").exists() and Path("decision.json").exists()
+
+
+def test_the_report_on_one_file_speaks_of_one_site(study, command, tmp_path):
+    assert command("pooled", *study[:2], "--out", tmp_path / "out")[0] == 0
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "over 1 site<" in page and "At one site, we" in page and not re.search(r"\b1 (sites|days)", page)
+
+
 def test_a_decision_by_a_stranger_is_not_accepted(demo, command, tmp_path):
     stranger, log = Identity("auditor"), demo[0] / "log"
     stored.save(tmp_path / "d.json", decide(secure_fedcr.audit_log(log), stranger, True, ""))
