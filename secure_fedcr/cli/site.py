@@ -167,9 +167,7 @@ def site_audit(numbers: Numbers = False, study: Study = "", home: Home = HOME) -
         say(f"{message.name}: {'holds exactly what the plan permits' if message.matches else 'DIFFERS'}")
     say("\n  ".join([own.deduction, *(own.fixed or ())[:5]]))
     more = (
-        "with the numbers before masking. Keep it at the site"
-        if numbers
-        else "on one page. --numbers adds every number"
+        "with the numbers before masking. Keep it at the site" if numbers else "in brief. --numbers adds every number"
     )
     say(f"{page} says this {more}.")
     raise typer.Exit(int(not own.matches))

@@ -200,8 +200,9 @@ def _adjustment(result: Result) -> str:
     analysis, names = result.plan.analysis, list(dict.fromkeys(row.covariate for row in result.balance))
     text = "The analysis was not adjusted for covariates."
     if is_adjusted(result):
+        *first, last = names + ["site"] * analysis.adjust_for_site
         text = (
-            f"We adjusted for {', '.join(names + ['site'] * analysis.adjust_for_site)} by stabilised inverse "
+            f"We adjusted for {', '.join(first)}{' and ' * bool(first)}{last} by stabilised inverse "
             f"propensity weights from a logistic model, capped at {analysis.max_weight:g}."
         )
     if analysis.adjust_for_site:
