@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 
 from audit.report import AuditReport
 from audit.rules import Fault, Finding, Verdict, finding
+from protocol.identity import Card
 from secure_fedcr.method import overlap
+from secure_fedcr.plan import fold
 from secure_fedcr.study.view import View
 
 
@@ -13,14 +15,19 @@ def _study(view: View) -> overlap.Study:
     return overlap.Study(view.plan, view.disclosure.gate, opened)
 
 
+def _only_in(ours: View, theirs: View) -> list[Card]:
+    """A hospital may have made new keys between two studies, so it is known by its name too."""
+    names, keys = {fold(card.name) for card in theirs.charter.sites}, {card.ed25519 for card in theirs.charter.sites}
+    return [card for card in ours.charter.sites if fold(card.name) not in names and card.ed25519 not in keys]
+
+
 def _pair_faults(ours: View, theirs: View) -> Iterator[Fault]:
     def fault(verdict: Verdict, text: str) -> Fault:
         return Fault(verdict=verdict, text=f"Beside {theirs.plan.name} ({theirs.charter.fingerprint[:12]}): {text}")
 
-    rosters = [set(view.charter.sites) for view in (ours, theirs)]
     sizes = [sum(view.disclosure.patients.values()) for view in (ours, theirs)]
     opened = all(view.disclosure.releases for view in (ours, theirs))
-    if opened and (odd := rosters[0] ^ rosters[1]):
+    if opened and (odd := _only_in(ours, theirs) + _only_in(theirs, ours)):
         names = ", ".join(sorted(card.name for card in odd))
         yield fault(Verdict.FAIL, f"the difference is the totals of {names} alone, which no gate has tested.")
     if not overlap.comparable(ours.plan, theirs.plan):
@@ -43,14 +50,15 @@ def joint_finding(ours: View | None, others: Sequence[tuple[View | None, AuditRe
     ]
     if not ours or not all(view for view, _ in others):
         return finding("R17", "This takes a key for every log.", faults, checked=False)
-    related = [view for view, _ in others if view and set(view.charter.sites) & set(ours.charter.sites)]
+    related = [view for view, _ in others if view and len(_only_in(view, ours)) < len(view.charter.sites)]
     faults += [fault for view in related for fault in _pair_faults(ours, view)]
     alike = [view for view in related if overlap.comparable(ours.plan, view.plan)]
     for words in overlap.in_full([_study(view) for view in (ours, *alike)]) if alike else ():
         text = f"Subtracting one study from another isolates a group that passed no gate: {words}."
         faults.insert(0, Fault(verdict=Verdict.FAIL, text=text))
     evidence = (
-        f"{len(others) + 1} logs were replayed, and {len(related) + 1} of them share a site and so may share patients. "
-        "Their opened groups were cut against each other, by outcome, time and the values of each covariate."
+        f"{len(others) + 1} logs were replayed, and {len(related) + 1} of them share a site, by name or by key, and so "
+        "may share patients. Their opened groups were cut against each other, by outcome, time and the values of each "
+        "covariate."
     )
     return finding("R17", evidence, faults)

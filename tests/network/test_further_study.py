@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from audit.policy import DEFAULT
 from protocol import envelope, log
 from secure_fedcr import Plan, audit_log, load_result
 from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.method.gating.gate import first_gate
 from secure_fedcr.report.tables import estimates_csv
-from secure_fedcr.study import local
+from secure_fedcr.study import local, replay
 from secure_fedcr.study.exchanges.base import open_plainly
 from secure_fedcr.study.view import View
 from tests.parties import SITES, Network
-from tests.studies import PLAN_TOML, changed, cohort, deal, make_plan, make_rows
+from tests.studies import PLAN_TOML, changed, cohort, deal, make_plan, make_rows, named
 
 APART = PLAN_TOML.replace("cause1", "relapse").replace("cause2", "death")
 MERGED = PLAN_TOML.replace("cause1 = [1]\ncause2 = [2]", "either = [1, 2]")
@@ -74,6 +75,15 @@ def test_a_second_study_gives_the_withheld_deaths_so_it_is_refused_and_a_joint_a
     assert status == 1 and "R17 fail" in said
     assert all(any(f"death in the {arm} arm" in text for text in faults) for arm in ("exposed", "control"))
     assert not [text for text in faults if {"5", "3"} & set(text.replace(".", " ").split())]
+
+
+def test_a_joint_audit_knows_the_sites_by_name_when_they_have_made_new_keys():
+    apart, merged = (Plan.model_validate(tomllib.loads(text)) for text in (APART, MERGED))
+    either = [changed(rows, rows.outcome == 2, outcome=1) for rows in with_few_deaths()]
+    first, second = local.LocalStudy(apart, named(with_few_deaths())), local.LocalStudy(merged, named(either))
+    first.play(), second.play()
+    report = replay.audit(second.log, [first.auditor, second.auditor], DEFAULT, others=[first.log])
+    assert report.verdict == "fail" and "death in the" in report.findings[-1].faults[0].text
 
 
 def pause(network, plan=APART):
