@@ -49,7 +49,7 @@ def _as_text(value: Any) -> Any:
 def _printable(text: str) -> str:
     # Persian script and emoji need the zero-width joiners.
     if not fold(text) or not all(c.isprintable() or c in "\xa0\u202f\u3000\u200c\u200d" for c in text):
-        raise ValueError("must be visible text on one line")
+        raise ValueError("must be filled in, with visible text on one line")
     return text
 
 

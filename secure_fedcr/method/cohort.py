@@ -75,7 +75,7 @@ def figures(
     rows = [row for arm, totals in enumerate(arms) for row in _of_arm(plan, arm, totals, exact)]
     for why in plan.reasons_to_leave_out:
         known = why in left_out
-        note = "" if known else "as they are few, or nearly all at one site"
+        note = "" if known else "as they are none or few, or nearly all at one site"
         basis: Precision = "exact" if known else "withheld"
         rows.append(Figure(item=f"left out: {why}", arm="both", value=left_out.get(why), basis=basis, note=note))
     return tuple(rows)

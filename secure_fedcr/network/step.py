@@ -178,7 +178,9 @@ class Stepper:
                     answer = envelope.parse(party.answer(view, site))
             stored.store("sent", [answer])
         if stored.held:
-            return f"Waiting for you: see and send the answer to round {view.chain.round} with `secure-fedcr release`."
+            return (
+                f"Waiting for you: see and approve the answer to round {view.chain.round} with `secure-fedcr release`."
+            )
         self._post(mailbox, [entry.name for entry in entries], answer.id, lambda: [answer])
         return f"Waiting for {view.charter.label(COORDINATOR)} to finish round {view.chain.round} ({view.round_name})."
 

@@ -91,7 +91,7 @@ def test_plan_as_editors_save_it(tmp_path, content):
         ("age =", "Arm =", "the column 'Arm' is listed twice"),
         ("[time]", "format = 2\nnovel = 1\n[time]", "Install a newer release"),
         ("[time]", '[analysis]\nmethod = "rely"\n[time]', "Did you mean 'relay'?"),
-        ("Étude", "\\u001b[2J", "must be visible text"),
+        ("Étude", "\\u001b[2J", "with visible text on one line"),
     ],
     ids=lambda text: text[:20],
 )

@@ -105,7 +105,9 @@ def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
             terms.append(Term(c, name, classes, labels))
             for kept, *rare in (own for own in classes if own[1:]):
                 merged = ", ".join(labels[i] for i in rare)
-                text = f"In {name}, too few patients in an arm have {merged}: merged with {labels[kept]}."
+                text = (
+                    f"In {name}, too few patients in an arm have {merged}: merged with {labels[kept]} for the weights."
+                )
                 notes.append(Note(topic="covariate", text=text))
     return terms, notes
 
