@@ -88,7 +88,7 @@ def share_bytes(values: int) -> int:
 
 def mask_words(values: Ints, masker: Masker) -> bytes:
     """A share, modulo 2⁶⁴. Its last slot is zero at every site, so the total shows whether the masks cancelled."""
-    masked = np.append(values, 0) + masker.total(lambda source: words(source, len(values) + 1))
+    masked: Ints = np.append(values, 0) + masker.total(lambda source: words(source, len(values) + 1))
     return masked.astype("<i8").tobytes()
 
 

@@ -36,8 +36,9 @@ def batch_size(modulus: int, degree: int) -> int:
 
 
 def _masked(values: Ints, modulus: int, masker: Masker) -> Ints:
-    slots = np.concatenate([values, np.zeros(CHECK_SLOTS, np.int64)])
-    return (slots + masker.total(lambda source: uniform(source, len(slots), modulus))) % modulus
+    slots: Ints = np.concatenate([values, np.zeros(CHECK_SLOTS, np.int64)])
+    slots += masker.total(lambda source: uniform(source, len(slots), modulus))
+    return slots % modulus
 
 
 def _total(shares: Sequence[NDArray[np.integer]], modulus: int) -> Ints:

@@ -34,10 +34,10 @@ def hazard_ratios(plan: Plan, rows: Rows, fits: Mapping[AnalysisName, Weights]) 
             return tables.withheld("an arm has no such event while the other is at risk, so the ratio is not finite")
         score = hazards.score(arms, log_ratio)
         influence = weights * np.array([score.influence(a).ravel() for a in (0, 1)])[arm, place] / score.information
-        known, cross, chi_square = influence @ influence, scores @ influence, None
+        known, cross, chi_square = float(influence @ influence), scores @ influence, None
         if analysis == "unweighted" and (variance := hazards.null_variance(arms)) > 0:
             chi_square = hazards.score(arms, 0).value ** 2 / variance
-        errors = (max(known - cross @ projection.matrix @ cross, 0) ** 0.5, known**0.5)
+        errors = (max(known - float(cross @ projection.matrix @ cross), 0) ** 0.5, known**0.5)
         return tables.hazard_fields(plan, log_ratio, errors, chi_square, plan.horizon, "pooled")
 
     return tables.hazard_rows(plan, fields)

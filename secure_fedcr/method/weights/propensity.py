@@ -205,7 +205,8 @@ def _refuse_repeats(plan: Plan, terms: Sequence[Term], pairs: Pairs, first: _Der
 
     def class_sizes(term: Term) -> Floats:
         shares = (mean[covariate == term.covariate] + 1) / 2
-        return np.sort([*shares, 1 - shares.sum()]) * n
+        sizes: Floats = np.sort([*shares, 1 - shares.sum()]) * n
+        return sizes
 
     for one, other in pairs.lookalikes if n > 20 * plan.privacy.threshold else ():
         if np.allclose(class_sizes(one), class_sizes(other), rtol=0, atol=0.5):
