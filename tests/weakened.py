@@ -26,6 +26,7 @@ def no_cover_for_minorities(monkeypatch):
 
 
 def no_rounding(monkeypatch):
+    no_bins(monkeypatch)
     no_cover_for_minorities(monkeypatch)
     for content in (Content.WEIGHT, Content.PLACE, Content.UPDATE, Content.VARIANCE):
         monkeypatch.setitem(precision.FINENESS, content, 1e-8)
@@ -119,8 +120,8 @@ def regression_on_every_level(monkeypatch):
     )
 
 
-def regression_on_exact_times(monkeypatch):
-    monkeypatch.setattr(precision, "CROWDED_STRETCH", 0)
+def no_bins(monkeypatch):
+    monkeypatch.setitem(EDITIONS, 2, EDITIONS[2]._replace(bins=False))
 
 
 def subdistribution_whatever_competes(monkeypatch):

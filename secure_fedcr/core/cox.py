@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Array, Floats, divide, from_the_end, histograms
+from secure_fedcr.core.arrays import Array, Floats, divide, histograms
 from secure_fedcr.core.hazards import uncensored
 
 
@@ -48,7 +48,8 @@ def derivatives(
     risk = np.exp(linear)
 
     def over_risk_set(values: Floats) -> Floats:
-        total = from_the_end(np.bincount(day, values, horizon + 1)) - np.bincount(day, values * gone, horizon + 1)
+        leaving, leaving_early = (np.bincount(day, own, horizon + 1) for own in (values, values * gone))
+        total = leaving[::-1].cumsum()[::-1] - leaving_early
         earlier = np.bincount(day[competing] + 1, values[competing] * carried, horizon + 2)[:-1].cumsum()
         at_each_tick: Floats = total + stay * earlier
         return at_each_tick

@@ -31,7 +31,7 @@ def aggregate(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Ste
     layouts = lay_out(plan, gate, edition)
     terms, notes = choose_terms(plan, gate)
     notes += [note for layout in layouts for note in layout_notes(plan, layout)]
-    regression = Regression(plan, sites, gate, terms)
+    regression = Regression(plan, sites, gate, terms, edition)
     curves = _curves(plan, sites, wanted, edition, gate, layouts, terms, notes, regression)
     result = yield from alongside(curves, regression)
     return result.model_copy(update=(yield from regression.finish()))

@@ -24,9 +24,9 @@ def _interpolated(plan: Plan, layout: Layout) -> list[str]:
     return found
 
 
-def _models(plan: Plan, gate: Gate) -> list[str]:
-    found = []
-    for (model, cause, subgroup), design in Regression(plan, 0, gate, choose_terms(plan, gate)[0]).designs.items():
+def _models(plan: Plan, gate: Gate, edition: Edition) -> list[str]:
+    found, designs = [], Regression(plan, 0, gate, choose_terms(plan, gate)[0], edition).designs
+    for (model, cause, subgroup), design in designs.items():
         name = f"The {model} regression for {plan.causes[cause]}{subgroup and f', by {subgroup},'}"
         if isinstance(design, str):
             found.append(f"{name} is withheld: {design}.")
@@ -50,6 +50,6 @@ def outlook(plan: Plan, gate: Gate, edition: Edition) -> list[str]:
     return [
         *withheld,
         *merged,
-        *_models(plan, gate),
+        *_models(plan, gate, edition),
         *(text for layout in layouts for text in _interpolated(plan, layout)),
     ]

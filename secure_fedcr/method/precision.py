@@ -53,9 +53,13 @@ RARE_PAIR_IN_WHOLE_ARM = 5  # sums over a whole arm are otherwise so predictable
 REPEATED_RATIOS = 2.5  # a hidden patient is in each hazard ratio and test: test_nor_from_the_two_hazard_ratios
 RARE_PAIR_IN_REGRESSION = 5  # patients: test_a_rare_pair_is_not_counted_from_the_regressions_hessian
 
-# A regression sees only the stretch of time in which a patient left: test_exact_times_in_a_regression_fix_a_day.
-LONGEST_STRETCH = 8  # ticks
-CROWDED_STRETCH = 100  # of a site's patients. A fuller one keeps its ticks, since passing one of so many moves little.
+# A site's sums see only the bin of ticks in which a patient left: test_exact_times_in_the_sums_fix_a_day. A fuller
+# bin keeps its ticks, or times that are recorded at visits, and very large studies, would give biased estimates.
+BIN = 3  # ticks at most, for the curves and the hazard ratios
+NEARLY_ALONE = 4  # of a site's patients in a bin, with one arm and outcome: a small count under every policy
+REGRESSION_BIN = 8  # longer, since a score moves by whole steps whenever a patient passes any event at their site
+CROWDED_BIN = 100  # of all a site's patients, in a regression
+TIE_LEVELS = 8  # how finely a site allows for the true ties within its bins
 
 # With `adjust_for_site`, the site is a covariate whose levels' weights are not public, but can be guessed:
 # test_one_sites_count_in_a_cell_is_not_read_from_its_weight.
@@ -261,11 +265,11 @@ def hazard_variance(expected: Floats, event: float, hidden: float, sensitivity: 
 
 
 def untied_share(untied: float, if_uniform: float) -> float:
-    """A site's pairs that share a stretch but not a tick, over how many there would be if ticks were uniform.
+    """A site's pairs that share a bin but not a tick, over how many there would be if ticks were uniform.
 
     It is 1 for most data, and 0 if times are recorded only at visits. One patient's move seldom tips so coarse a step.
     """
-    levels = int(if_uniform**0.5 / 2)
+    levels = min(int(if_uniform**0.5 / 2), TIE_LEVELS)
     return min(round(levels * untied / if_uniform) / levels, 1.0) if levels else 1.0
 
 

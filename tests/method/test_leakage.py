@@ -82,9 +82,9 @@ def survivors(study, member):
     return sum(by_site[: len(by_site) - study.plan.privacy.colluding_sites])
 
 
-def probe(request, patients):
-    """What each of `patients` adds to each opened sum."""
-    sums = [flat(request.measure(patients[i : i + 1], 0)) for i in range(len(patients))]
+def probe(request, patients, copies=1):
+    """What each of `patients` adds to each opened sum. A site's sums see the very tick only of several copies."""
+    sums = [flat(request.measure(patients[np.full(copies, i)], 0)) for i in range(len(patients))]
     return {key: np.array([one[key] for one in sums]) for key in request.by_path}
 
 
@@ -214,7 +214,7 @@ def off_the_lattice(study, seen):
     for _ in range(5):
         allowed |= {(a + b) // 2 for a, b in pairwise(sorted(allowed))}
     ticks = np.arange(study.plan.horizon + 2)
-    tables = probe(rounds_named(seen, "cells")[0][0], make_rows(ticks, 1, True, [np.int16(0), np.int16(0)]))
+    tables = probe(rounds_named(seen, "cells")[0][0], make_rows(ticks, 1, True, [np.int16(0), np.int16(0)]), 10)
     counts = np.hstack([table for key, table in tables.items() if key[-1] == "patients"])
     return set(np.flatnonzero((counts[1:] != counts[:-1]).any(1))) - allowed
 
@@ -304,22 +304,24 @@ def test_a_planted_patient_has_a_twin_with_another_time(study, day):
     assert has_twin(study, day)
 
 
-def test_rounding_edges_on_both_sides_can_fix_the_day_given_all_other_patients():
-    """The remainder that the threat model states. A day earlier tips one rounded sum, and a day later another."""
-    study = generate(0, 730, size=3000, rates=(1, 1.5, 0.08), ties=121, rare=0.005, k=5)
-    assert has_twin(study, 3) and not has_twin(study, 3, tries=0)
-
-
-def test_exact_times_in_a_regression_fix_a_day(monkeypatch):
-    """Passing an event at the patient's own site would tip a rounded score, on either side."""
-    study = generate(688, 730, size=400, rates=(0.01, 1.5, 0.01), k=5, whole=True)
-    assert has_twin(study, 107)
-    weakened.regression_on_exact_times(monkeypatch)
-    assert not has_twin(study, 107)
+@pytest.mark.parametrize(
+    ("settings", "day"),
+    [
+        ({"seed": 688, "size": 400, "rates": (0.01, 1.5, 0.01), "whole": True}, 107),
+        ({"seed": 3, "size": 3000, "roster": "one dominant", "rates": (1, 0.6, 0.08), "ties": 121, "rare": 0.005}, 3),
+        ({"seed": 33, "size": 400, "rates": (1, 0.6, 0.4), "ties": 121}, 96),
+    ],
+    ids=["a regression's score", "sums of squares", "a place and an update"],
+)
+def test_exact_times_in_the_sums_fix_a_day(monkeypatch, settings, day):
+    study = generate(horizon=730, k=5, **settings)
+    assert has_twin(study, day)
+    weakened.no_bins(monkeypatch)
+    assert not has_twin(study, day)
 
 
 def test_a_patient_between_a_knot_and_a_crowd_can_be_dated_given_all_other_patients():
-    """Also stated there. A day later is another cell, and a day earlier ties with a sixth of the site's patients."""
+    """As the threat model states. A day later is another cell, and a day earlier ties with a crowd of others."""
     assert not has_twin(generate(3, 730, size=3000, ties=121, rare=0.05, late=True, whole=True), 243, tries=0)
 
 

@@ -99,14 +99,16 @@ def _fold(layout: Layout, mass: Floats) -> Floats:
 
 
 def _measure(plan: Plan, layout: Layout, weighting: Weighting | None, rows: Rows) -> ArmCells[Floats]:
-    tallies = tally(plan, rows.in_arm(layout.arm), weighting, layout.arm, layout.horizon)
+    tallies = tally(plan, rows.in_arm(layout.arm), weighting, layout, layout.horizon)
     patients = _fold(layout, tallies["unweighted"].weights)
     excess = _fold(layout, tallies["weighted" if weighting else "unweighted"].weights) - patients
 
     def of(outcome: int, knots: tuple[int, ...]) -> Cells[Floats]:
         cell, own = splines.cell_of_tick(knots), patients[outcome, :-1]
-        per_tick = (own, own * splines.place_in_cell(knots), excess[outcome, :-1])
-        return Cells._make(np.bincount(cell, values) * 1.0 for values in per_tick)
+        count, place, weight = (
+            np.bincount(cell, v) * 1.0 for v in (own, own * splines.place_in_cell(knots), excess[outcome, :-1])
+        )
+        return Cells(np.rint(count), place, weight)  # a bin's thirds need not add up to exactly 1
 
     return ArmCells(
         {outcome: of(outcome, knots) for outcome, knots in enumerate(layout.knots) if knots},

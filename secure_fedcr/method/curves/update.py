@@ -180,7 +180,7 @@ def update_request(
                 sums.balance[arm], sums.cross[arm] = _measure_covariates(own, arm, weighted.get(arm), here)
             if of_arm := [pilot for pilot in moving if pilot.layout.arm == arm]:
                 counted = own if pool is None or site in pool.sites else own[:0]
-                tallies = tally(plan, counted, here, arm, of_arm[0].layout.horizon)
+                tallies = tally(plan, counted, here, of_arm[0].layout, of_arm[0].layout.horizon)
                 sums.curves.update({p.stratum: _measure_curves(p, tallies[p.analysis]) for p in of_arm})
         if here and parts.site_share:
             return _split_off_site(sums, pilots, sums_at(here.terms, here.model, rows))

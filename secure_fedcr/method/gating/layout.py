@@ -1,11 +1,13 @@
 """From the gate's bits to each arm's cells, and to what must be withheld."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from audit.release import Group
+from secure_fedcr.core.arrays import Ints
 from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method import precision
 from secure_fedcr.method.editions import Edition
-from secure_fedcr.method.gating import groups, lattice
+from secure_fedcr.method.gating import bins, groups, lattice
 from secure_fedcr.method.gating.gate import Gate
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS, Note
@@ -18,6 +20,7 @@ class Layout:
     arm: int
     marks: tuple[int, ...]  # the report times that the arm reaches; the last is its horizon
     knots: tuple[tuple[int, ...], ...]  # for each outcome; empty for one that failed the gate
+    bins: Ints | None = field(default=None, compare=False)  # their edges; a relay has none
 
     @property
     def horizon(self) -> int:
@@ -63,7 +66,7 @@ def require_arms(plan: Plan, gate: Gate) -> None:
 def lay_out(plan: Plan, gate: Gate, edition: Edition) -> list[Layout]:
     """The layout of each arm. An arm that reaches no report time has no marks."""
     require_arms(plan, gate)
-    axis = lattice.time_axis(plan.time.marks, edition)
+    axis, edges = lattice.time_axis(plan.time.marks, edition), bins.edges_of(plan, edition, precision.BIN)
 
     def of_arm(arm: int) -> Layout:
         marks = tuple(mark for mark in plan.time.marks if gate[groups.beyond(plan, arm, mark)])
@@ -73,7 +76,7 @@ def lay_out(plan: Plan, gate: Gate, edition: Edition) -> list[Layout]:
                 return ()
             return lattice.knots(plan.time.marks, marks[-1], lambda *span: gate[groups.during(arm, [j], *span)], axis)
 
-        return Layout(arm, marks, tuple(knots(j) for j in range(len(plan.causes) + 1)))
+        return Layout(arm, marks, tuple(knots(j) for j in range(len(plan.causes) + 1)), edges)
 
     layouts = [of_arm(0), of_arm(1)]
     if not any(layout.causes for layout in layouts):

@@ -137,8 +137,8 @@ def hazard_request(plan: Plan, sites: int, every: Sequence[Start], weighting: We
 
     def measure(rows: Rows, _: int) -> dict[Key, HazardSums[Floats]]:
         here, sums = weighting.at_site(rows) if weighting else None, {}
-        arms = [rows.in_arm(arm) for arm in (0, 1)]
-        tallies = {h: [tally(plan, arms[a], here, a, h) for a in (0, 1)] for h in {start.horizon for start in every}}
+        arms = [(rows.in_arm(pilot.layout.arm), pilot.layout) for pilot in every[0].pilots]
+        tallies = {h: [tally(plan, own, here, layout, h) for own, layout in arms] for h in {s.horizon for s in every}}
         for start in every:
             weights, squares = np.swapaxes([own[start.key.analysis] for own in tallies[start.horizon]], 0, 1)
             update = np.einsum("asjg,ajg->s", start.influence, weights)

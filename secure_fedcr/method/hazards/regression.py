@@ -12,9 +12,9 @@ import numpy as np
 from secure_fedcr.core.arrays import Bools, Floats
 from secure_fedcr.core.logistic import positive_definite
 from secure_fedcr.method import precision
-from secure_fedcr.method.gating import groups
+from secure_fedcr.method.editions import Edition
+from secure_fedcr.method.gating import bins, groups
 from secure_fedcr.method.gating.gate import Gate
-from secure_fedcr.method.hazards import stretches
 from secure_fedcr.method.hazards.models import Design, Fit, Key, choose_designs, model_rows
 from secure_fedcr.method.requests import Part, Steps, SumRequest, T, part
 from secure_fedcr.method.weights.terms import Term, choose_pairs, owners
@@ -85,8 +85,9 @@ def _start_of_step(model: _Model, score: Floats) -> tuple[Floats, Floats]:
 class Regression:
     """It is told what the other rounds find out, and asks for one more step of every model that has not settled."""
 
-    def __init__(self, plan: Plan, sites: int, gate: Gate, terms: Sequence[Term]) -> None:
+    def __init__(self, plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], edition: Edition) -> None:
         self.plan, self.sites = plan, sites
+        self.edges = bins.edges_of(plan, edition, precision.REGRESSION_BIN)
         self.designs = choose_designs(plan, gate.__getitem__, terms, private=True)
         if not all(gate[groups.beyond(plan, arm, plan.horizon)] for arm in (0, 1)):
             self.designs = dict.fromkeys(self.designs, "too few in an arm are followed beyond the horizon")
@@ -137,7 +138,7 @@ class Regression:
         asked = {key: (self._scale(m.design), m.coefficients, m.inverse) for key, m in moving.items()}
 
         def measure(rows: Rows, _: int) -> dict[Key, NewtonStep[Floats]]:
-            sums, (rows, untied) = {}, stretches.grouped(rows, self.plan.time.marks)
+            sums, (rows, untied) = {}, bins.grouped(rows, self.edges)
             for key, (scale, coefficients, inverse) in asked.items():
                 design = moving[key].design
                 columns = design.columns(rows) / scale[:, None]

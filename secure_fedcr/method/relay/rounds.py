@@ -98,7 +98,9 @@ class _Relay:
         return [list(targets(self.layout(arm)).values()) for arm in (0, 1)]
 
     def tallies(self, rows: Rows) -> dict[Stratum, Tally]:
-        by_arm = [tally(self.plan, rows.in_arm(arm), self.weighting, arm, self.plan.horizon) for arm in (0, 1)]
+        by_arm = [
+            tally(self.plan, rows.in_arm(arm), self.weighting, self.layout(arm), self.plan.horizon) for arm in (0, 1)
+        ]
         return {stratum: by_arm[stratum.arm][stratum.analysis] for stratum in self.sensitivities}
 
     @cached_property

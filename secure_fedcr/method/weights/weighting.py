@@ -10,6 +10,8 @@ import numpy as np
 from secure_fedcr.core.arrays import Bools, Floats, histograms
 from secure_fedcr.core.logistic import Model, site_intercept, stabilised_weights
 from secure_fedcr.method import precision
+from secure_fedcr.method.gating.bins import evened
+from secure_fedcr.method.gating.layout import Layout
 from secure_fedcr.method.precision import WeightSensitivity
 from secure_fedcr.method.weights.terms import Term, owners, raw_columns
 from secure_fedcr.plan import Plan
@@ -129,13 +131,16 @@ class Tally(NamedTuple):
     squares: Floats
 
 
-def tally(plan: Plan, rows: Rows, weighting: Weighting | None, arm: int, horizon: int) -> dict[AnalysisName, Tally]:
-    """`rows` are one arm's."""
+def tally(
+    plan: Plan, rows: Rows, weighting: Weighting | None, layout: Layout, horizon: int
+) -> dict[AnalysisName, Tally]:
+    """`rows` are those of the layout's arm."""
     total = histograms(rows.tick, rows.outcome, len(plan.causes), horizon)
     counts = total(None)
-    tallies: dict[AnalysisName, Tally] = {"unweighted": Tally(counts, counts)}
+    even = np.asarray if layout.bins is None else evened(counts, layout.bins)
+    tallies: dict[AnalysisName, Tally] = {"unweighted": Tally(counts := even(counts), counts)}
     if weighting:
         log_odds = np.concatenate([weighting.model.coefficients @ weighting.design(c) for c in rows.chunks()])
-        weights = weighting.weigh(log_odds, arm)
-        tallies["weighted"] = Tally(total(weights), total(weights**2))
+        weights = weighting.weigh(log_odds, layout.arm)
+        tallies["weighted"] = Tally(even(total(weights)), even(total(weights**2)))
     return tallies
