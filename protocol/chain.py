@@ -33,6 +33,7 @@ class Chain:
         self.charter: Charter = header.charter
         self.format = header.format
         self.rounds = [Round((), proposal.summary)]
+        self._signed = set[str]()  # the hashes of the messages whose signatures this party has checked
         self.authenticate(proposal)
         if header.previous != header.study or header.shares:
             raise self.refuse(Check.CHAIN, proposal, "does not start a chain")
@@ -70,10 +71,11 @@ class Chain:
         header = message.header
         if header.sender not in self.charter.cards or header.sender == AUDITOR:
             raise self.refuse(Check.SIGNATURE, message, "has a sender who is not on the roster of senders")
-        if not self.charter.cards[header.sender].signed(message.signed_bytes, message.signature):
-            raise self.refuse(
-                Check.SIGNATURE, message, "is not signed with the key that the roster pins for its sender"
-            )
+        if message.id not in self._signed:
+            if not self.charter.cards[header.sender].signed(message.signed_bytes, message.signature):
+                problem = "is not signed with the key that the roster pins for its sender"
+                raise self.refuse(Check.SIGNATURE, message, problem)
+            self._signed.add(message.id)
         if (header.study, header.format) != (self.charter.fingerprint, self.format):
             raise self.refuse(Check.CHAIN, message, "belongs to another study")
         if AUDITOR not in header.readers:

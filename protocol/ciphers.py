@@ -11,6 +11,7 @@ LockingKey = hpke.MLKEM768X25519PublicKey
 ReadingKey = hpke.MLKEM768X25519PrivateKey
 KEY_BYTES = 32
 WRAP_BYTES = 1120 + KEY_BYTES + 16  # the encapsulation, the key, the tag
+SHARED_WRAP_BYTES = 56 + KEY_BYTES + 16  # the salt and the commitment, the key, the tag
 _SUITE = hpke.Suite(hpke.KEM.MLKEM768_X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
 
 
@@ -29,12 +30,15 @@ def hybrid_halves(seed: bytes) -> tuple[mlkem.MLKEM768PrivateKey, x25519.X25519P
     )
 
 
-def wrap(key: bytes, to: LockingKey, purpose: str) -> bytes:
-    return _SUITE.encrypt(key, to, _label(purpose))
+def wrap(key: bytes, to: LockingKey | bytes, purpose: str) -> bytes:
+    """To a public key, or under a secret one that the sender shares with the readers."""
+    return encrypt(to, key, purpose) if isinstance(to, bytes) else _SUITE.encrypt(key, to, _label(purpose))
 
 
-def unwrap(wrapped: bytes, reader: ReadingKey, purpose: str) -> bytes:
+def unwrap(wrapped: bytes, reader: ReadingKey | bytes, purpose: str) -> bytes:
     """Raises InvalidTag."""
+    if isinstance(reader, bytes):
+        return decrypt(reader, wrapped, purpose)
     return _SUITE.decrypt(wrapped, reader, _label(purpose))
 
 

@@ -16,7 +16,7 @@ from cryptography.exceptions import InvalidTag
 from pydantic import Field, ValidationError
 
 from protocol import ciphers, files
-from protocol.charter import MAX_SITES, Charter
+from protocol.charter import EVERYONE, MAX_SITES, Charter
 from protocol.errors import Check, ProtocolError
 from protocol.identity import Identity
 from protocol.record import Digest, Record, digest
@@ -67,6 +67,14 @@ class Header(Record):
         """The message's file name in a log."""
         return message_name(self.round, self.sender + "-abort" * (self.kind is Kind.ABORT))
 
+    def wraps_before(self, reader: str = "") -> int:
+        """How many bytes of wrapped keys come before a reader's, or before the ciphertext."""
+        earlier = self.readers[: self.readers.index(reader)] if reader else self.readers
+        return sum(map(self.wrap_bytes, earlier))
+
+    def wrap_bytes(self, reader: str) -> int:
+        return ciphers.SHARED_WRAP_BYTES if reader == EVERYONE and self.format > 1 else ciphers.WRAP_BYTES
+
 
 class Summary(NamedTuple):
     id: str
@@ -103,8 +111,16 @@ def _frame(payload: bytes, signature: bytes, log_format: int = LOG_FORMAT) -> by
     return b'%b%b","payloadType":"%b","signatures":[{"sig":"%b"}]}' % parts
 
 
+def everyones_keys(seed: bytes, log_format: int) -> tuple[ciphers.LockingKey | bytes, ciphers.ReadingKey | bytes]:
+    """To lock and to read what is addressed to everyone. Every sender has the seed, so one secret key does both."""
+    if log_format == 1:
+        pair = ciphers.ReadingKey(*ciphers.hybrid_halves(seed))
+        return pair.public_key(), pair
+    return (key := ciphers.derive(seed, "everyone")), key
+
+
 def seal(
-    header: Header, body: bytes, sender: Identity, keys: Mapping[str, ciphers.LockingKey], secret: bytes = b""
+    header: Header, body: bytes, sender: Identity, keys: Mapping[str, ciphers.LockingKey | bytes], secret: bytes = b""
 ) -> bytes:
     """Encrypt `body` to each of the header's readers under a key of its own, and sign the whole.
 
@@ -144,7 +160,7 @@ def parse(raw: bytes, name: str = "") -> Message:
         raise refuse(f"has a header that is not valid{detail}") from None
     except ValueError:
         raise refuse("is damaged: its encoding is not valid") from None
-    has_body = len(payload) > 4 + length + len(header.readers) * ciphers.WRAP_BYTES
+    has_body = len(payload) > 4 + length + header.wraps_before()
     if _frame(payload, signature, header.format) != raw or not has_body:
         raise refuse("is damaged: its encoding is not the only allowed one")
     return Message(raw, digest(raw), header, payload, signature)
@@ -152,22 +168,23 @@ def parse(raw: bytes, name: str = "") -> Message:
 
 def _decrypt(message: Message, model: type[B], key_for: Callable[[str, int], bytes]) -> B:
     start = 4 + int.from_bytes(message.payload[:4])
-    bound, end = digest(message.payload[4:start]), start + len(message.header.readers) * ciphers.WRAP_BYTES
+    bound, end = digest(message.payload[4:start]), start + message.header.wraps_before()
     try:
         return model.decode(ciphers.decrypt(key_for(bound, start), message.payload[end:], f"body/{bound}"))
     except InvalidTag:
         raise ValueError("it does not decrypt") from None
 
 
-def read(message: Message, keys: Mapping[str, ciphers.ReadingKey], model: type[B]) -> B | None:
+def read(message: Message, keys: Mapping[str, ciphers.ReadingKey | bytes], model: type[B]) -> B | None:
     """The body, or None if none of `keys` is a reader's. Raises ValueError if it does not open to a `model`."""
     reader = next((reader for reader in keys if reader in message.header.readers), None)
     if reader is None:
         return None
 
     def unwrap(bound: str, wraps: int) -> bytes:
-        own = wraps + message.header.readers.index(reader) * ciphers.WRAP_BYTES
-        return ciphers.unwrap(message.payload[own : own + ciphers.WRAP_BYTES], keys[reader], f"wrap/{bound}/{reader}")
+        own = wraps + message.header.wraps_before(reader)
+        wrapped = message.payload[own : own + message.header.wrap_bytes(reader)]
+        return ciphers.unwrap(wrapped, keys[reader], f"wrap/{bound}/{reader}")
 
     return _decrypt(message, model, unwrap)
 

@@ -60,6 +60,7 @@ class Masker:
     exchange_keys: Sequence[bytes]  # in roster order
     site: int
     context: str  # study, round and head
+    agreed: dict[bytes, bytes] = field(default_factory=dict, repr=False)  # by the other's key; it may outlive the round
 
     def purpose(self, other: int) -> str:
         return f"mask/{min(self.site, other)}/{max(self.site, other)}/{self.context}"
@@ -70,7 +71,9 @@ class Masker:
 
     def with_site(self, other: int, purpose: str) -> Stream:
         """A stream that only this site and the other can make."""
-        return stream(self._private.exchange(X25519PublicKey.from_public_bytes(self.exchange_keys[other])), purpose)
+        if (key := self.exchange_keys[other]) not in self.agreed:
+            self.agreed[key] = self._private.exchange(X25519PublicKey.from_public_bytes(key))
+        return stream(self.agreed[key], purpose)
 
     def total(self, draw: Callable[[Stream], Ints]) -> Ints:
         """This site's masks added up, modulo 2⁶⁴."""

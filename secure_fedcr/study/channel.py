@@ -67,7 +67,8 @@ class Channel:
         self.charter, self.identity = self.chain.charter, identity
         if not (me := self.charter.party_of(identity.card)):
             raise UsageError(f"The key of {identity.name} is not on this study's roster. Use the key that it lists.")
-        self.me, self._keys = me, {me: identity.reading_key}
+        self.me = me
+        self._keys: dict[str, ciphers.ReadingKey | bytes] = {me: identity.reading_key}
         body = self.need(proposal, Proposal, (*self.charter.site_ids, COORDINATOR, AUDITOR))
         if digest(body.encode()) != self.charter.plan_hash or body.format != self.chain.format:
             raise self.chain.refuse(Check.CHAIN, proposal, "holds another plan than the one in its fingerprint")
@@ -76,13 +77,14 @@ class Channel:
         except ValueError:
             problem = "holds a plan that is not valid, or that needs a newer release"
             raise self.chain.refuse(Check.SCHEMA, proposal, problem) from None
-        self._keys[EVERYONE] = ciphers.ReadingKey(*ciphers.hybrid_halves(body.reading_seed))
+        self._to_everyone, self._keys[EVERYONE] = envelope.everyones_keys(body.reading_seed, self.chain.format)
         self.proposed = self.plan  # `plan` changes if it is coarsened after the gate
         self.disclosure = nothing_disclosed(
             self.plan, len(self.charter.sites), self.chain.format, self.charter.label(COORDINATOR)
         )
         self.gate = self.disclosure.kind_of_gate
         self.exchange_keys: list[bytes] = []  # from the join
+        self._agreed: dict[bytes, dict[bytes, bytes]] = {}  # by a site's secret: what it shares with each other site
         self.gate_key = b""  # from the join, for the keyed gate; a site's only
         self.last_bundle: Bundle | None = None  # as the coordinator signed it
         self.unread = Counter[Kind]()  # shares that this party's key does not open
@@ -104,12 +106,14 @@ class Channel:
             raise ProtocolError(Check.CHAIN, problem, self.charter.label(self.me), f"001-{self.me}.json")
 
     def masker(self, site: Site) -> masks.Masker:
-        return masks.Masker(site.exchange_secret, self.exchange_keys, self.place, self.context)
+        return masks.Masker(
+            site.exchange_secret, self.exchange_keys, self.place, self.context, self._agreed.setdefault(site.secret, {})
+        )
 
     def seal(
         self, kind: Kind, readers: Sequence[str], body: Record, shares: Sequence[Message] = (), secret: bytes = b""
     ) -> bytes:
-        keys = {r: self._keys[r].public_key() if r == EVERYONE else self.charter.cards[r].locking_key for r in readers}
+        keys = {r: self._to_everyone if r == EVERYONE else self.charter.cards[r].locking_key for r in readers}
         header = self.chain.header(kind, self.me, readers, shares)
         return envelope.seal(header, body.encode(), self.identity, keys, secret)
 

@@ -118,7 +118,7 @@ def test_r1_message_signed_by_someone_else():
     study = honest()
     header, keys = (
         parse(study.log["003-site-002.json"]).header,
-        dict.fromkeys(TO_EVERYONE, study.auditor.card.locking_key),
+        {"everyone": bytes(32), "auditor": study.auditor.card.locking_key},
     )
     forged = envelope.seal(header, b"{}", study.coordinator.identity, keys)
     assert failed(audit(study, study.log | {header.name: forged})) == {"R1": {(header.name, "hospital B (site-002)")}}

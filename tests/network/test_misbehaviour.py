@@ -73,7 +73,7 @@ def test_coordinator_forges_a_sum(network):
 def test_coordinator_forges_a_share(network):
     def forge(shares):
         view = network.station("hub").view
-        keys = dict.fromkeys(TO_EVERYONE, view.charter.auditor.locking_key)
+        keys = {"everyone": bytes(32), "auditor": view.charter.auditor.locking_key}
         return [parse(envelope.seal(shares[0].header, b"{}", view.identity, keys)), *shares[1:]]
 
     post_bundle(network, 3, listed=forge)
@@ -159,7 +159,7 @@ def test_coordinator_signs_a_bundle_that_follows_another_head(network):
     header = view.chain.header(Kind.BUNDLE, "coordinator", TO_EVERYONE, shares).model_copy(
         update={"previous": "0" * 64}
     )
-    keys = dict.fromkeys(TO_EVERYONE, view.charter.auditor.locking_key)
+    keys = {"everyone": bytes(32), "auditor": view.charter.auditor.locking_key}
     parcel = network.put(*shares, envelope.seal(header, b"{}", view.identity, keys))
     refuses(network, ["east"], HUB, "forked")
     parcel.unlink()
@@ -198,7 +198,7 @@ def test_site_sends_an_answer_of_the_wrong_size(network):
 )
 def test_sender_is_not_on_the_roster(network, claimed, words):
     view = network.advance_to(3).station("hub").view
-    keys = dict.fromkeys(TO_EVERYONE, view.charter.auditor.locking_key)
+    keys = {"everyone": bytes(32), "auditor": view.charter.auditor.locking_key}
     intruder = network.put(envelope.seal(view.chain.header(Kind.SUM, claimed, TO_EVERYONE), b"{}", Identity("x"), keys))
     refuses(network, ["hub"], claimed, words, intruder.name)
     intruder.unlink()  # nobody on the roster did wrong, so the study may go on

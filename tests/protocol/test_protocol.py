@@ -133,6 +133,18 @@ def test_envelope_is_plain_dsse_and_opens_only_for_its_readers():
         envelope.read(envelope.parse(SEALED), {"auditor": SENDER.reading_key}, bodies.Share)
 
 
+@pytest.mark.parametrize("log_format", [1, 2])
+def test_what_is_addressed_to_everyone_opens_only_with_the_studys_seed(log_format):
+    header = HEADER.model_copy(update={"readers": ("everyone", "auditor"), "format": log_format})
+    (locking, ours), (_, another) = (envelope.everyones_keys(bytes([i]) * 32, log_format) for i in (1, 2))
+    keys = {"everyone": locking, "auditor": READER.card.locking_key}
+    message = envelope.parse(envelope.seal(header, BODY.encode(), SENDER, keys))
+    for key in ({"everyone": ours}, {"auditor": READER.reading_key}):
+        assert envelope.read(message, key, bodies.Share) == BODY
+    with pytest.raises(ValueError, match="does not decrypt"):
+        envelope.read(message, {"everyone": another}, bodies.Share)
+
+
 def test_a_body_cannot_be_moved_under_another_header():
     moved = envelope._frame(envelope.parse(SEALED).payload.replace(b'"round":3', b'"round":4'), bytes(64))
     with pytest.raises(ValueError, match="does not decrypt"):
