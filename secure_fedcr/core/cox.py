@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Array, Floats, divide, histograms
+from secure_fedcr.core.arrays import Array, Floats, divide
 from secure_fedcr.core.hazards import uncensored
+
+_CENSORED, _EVENT, _COMPETING, _BEYOND = range(4)  # how a patient's follow-up ended
+_BLOCK = 4096  # patients at a time, so that the work stays in the processor's cache
 
 
 class Derivatives(NamedTuple):
@@ -34,45 +37,63 @@ def derivatives(
     If times were grouped, `untied` is by tick the chance that two patients there had different times. Each is then at
     risk for the others' events only as often as they would have come later, much as in Efron's approximation.
     """
-    ended, day = np.where(tick > horizon, 0, outcome), np.minimum(tick, horizon).astype(np.intp)
-    has_event, competing = np.flatnonzero(ended == cause + 1), np.flatnonzero((ended > 0) & (ended != cause + 1))
-    competing = competing if subdistribution else competing[:0]
-    stay = uncensored(histograms(tick, outcome > 0, 1, horizon)(None)) if len(competing) else np.ones(horizon + 1)
-    carried = divide(1.0, stay)[day[competing]]  # a competing event's later weight is this times `stay`
-    events = np.bincount(day[has_event], minlength=horizon + 1) * 1.0
-    gone = np.zeros(len(day)) if untied is None else untied[day] / 2 * (tick <= horizon)
-    gone[has_event] *= 1 - 1 / events[day[has_event]]  # nobody leaves before their own event
-    gone[competing] = 0
-    design = design - design.sum(1, keepdims=True) / max(len(day), 1)
-    linear = np.clip(coefficients @ design, -200, 200)
-    risk = np.exp(linear)
+    ticks, centre = horizon + 1, design.sum(1) / max(len(tick), 1)
+    is_event, beyond = (outcome == cause + 1) & (tick <= horizon), tick > horizon
+    kind = np.maximum(beyond * np.uint8(_BEYOND), (outcome > 0) * np.uint8(_COMPETING) - is_event)
+    place = kind * np.intp(ticks) + np.minimum(tick, horizon)
 
-    def over_risk_set(values: Floats) -> Floats:
-        leaving, leaving_early = (np.bincount(day, own, horizon + 1) for own in (values, values * gone))
-        total = leaving[::-1].cumsum()[::-1] - leaving_early
-        earlier = np.bincount(day[competing] + 1, values[competing] * carried, horizon + 2)[:-1].cumsum()
-        at_each_tick: Floats = total + stay * earlier
+    def totals(values: Floats | None) -> Floats:
+        """By kind and tick. All that follows treats alike the patients who share those."""
+        return np.bincount(place, values, 4 * ticks).reshape(4, ticks) * 1.0
+
+    counts = totals(None)
+    events = counts[_EVENT]
+    stay: Floats = np.zeros(ticks)
+    if subdistribution:
+        ended = [np.append(counts[_CENSORED], counts[_BEYOND].sum()), np.append(events + counts[_COMPETING], 0)]
+        stay = uncensored(np.array(ended))
+    carried = divide(1.0, stay)  # a competing event's later weight is this times `stay`
+    gone = np.zeros((4, ticks))
+    if untied is not None:
+        gone[_CENSORED], gone[_COMPETING] = untied / 2, untied / 2 * (not subdistribution)
+        gone[_EVENT] = untied / 2 * (1 - divide(1.0, events))  # nobody leaves before their own event
+
+    def over_risk_set(own: Floats) -> Floats:
+        """From totals by (…, kind, tick)."""
+        competing = own[..., _COMPETING, :] * carried
+        earlier = np.concatenate([0 * competing[..., :1], competing[..., :-1]], -1).cumsum(-1)
+        at_each_tick: Floats = own.sum(-2)[..., ::-1].cumsum(-1)[..., ::-1] - (own * gone).sum(-2) + stay * earlier
         return at_each_tick
 
     def while_at_risk(per_tick: Floats) -> Floats:
-        """Each patient's total of the last axis."""
-        totals: Floats = per_tick.cumsum(-1)[..., day] - gone * per_tick[..., day]
+        """For a patient at each place, the total of the last axis."""
+        own: Floats = per_tick.cumsum(-1)[..., None, :] - gone * per_tick[..., None, :]
         running = (per_tick * stay).cumsum(-1)
-        totals[..., competing] += carried * (running[..., -1:] - running)[..., day[competing]]
-        return totals
+        own[..., _COMPETING, :] += carried * (running[..., -1:] - running)
+        return own.reshape(*per_tick.shape[:-1], -1)
 
-    at_risk = over_risk_set(risk)
-    means = divide(np.array([over_risk_set(risk * column) for column in design]), at_risk)
+    linear = np.clip(coefficients @ design - coefficients @ centre, -200, 200)
+    risks = totals(risk := np.exp(linear))
+    at_risk, moments = over_risk_set(risks), np.array([totals(risk * column) for column in design])
+    means = divide(over_risk_set(moments - centre[:, None, None] * risks), at_risk)
     hazard = divide(events, at_risk)
-    expected = design * (risk * while_at_risk(hazard))
-    squares = np.zeros((0, 0))
-    if applied is not None:
-        residuals = risk * while_at_risk(means * hazard) - expected
-        residuals[:, has_event] += design[:, has_event] - means[:, day[has_event]]
-        squares = applied @ (residuals @ residuals.T) @ applied.T
+    exposure = risk * while_at_risk(hazard)[place]
+    drift = None if applied is None else while_at_risk(means * hazard)
+    score, hessian = -means @ events, -(means * events) @ means.T
+    squares = np.zeros(hessian.shape)
+    for start in range(0, len(place), _BLOCK):
+        own = slice(start, start + _BLOCK)
+        block, at = design[:, own] - centre[:, None], place[own]
+        expected = block * exposure[own]
+        score += block @ is_event[own]
+        hessian += expected @ block.T
+        if drift is not None:
+            residuals, observed = risk[own] * drift.take(at, 1) - expected, np.flatnonzero(is_event[own])
+            residuals[:, observed] += block[:, observed] - means[:, tick[own][observed]]
+            squares += residuals @ residuals.T
     return Derivatives(
-        design[:, has_event].sum(1) - means @ events,
-        expected @ design.T - (means * events) @ means.T,
-        float(linear[has_event].sum() - events[events > 0] @ np.log(at_risk[events > 0])),
-        squares,
+        score,
+        hessian,
+        float(linear @ is_event - events[events > 0] @ np.log(at_risk[events > 0])),
+        np.zeros((0, 0)) if applied is None else applied @ squares @ applied.T,
     )

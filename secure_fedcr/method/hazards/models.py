@@ -12,7 +12,7 @@ from secure_fedcr.core import cox
 from secure_fedcr.core.arrays import Floats
 from secure_fedcr.method.gating import events
 from secure_fedcr.method.hazards.tables import chi_square_tail, ratio_fields, withheld
-from secure_fedcr.method.weights.terms import Term, join_rare, raw_columns
+from secure_fedcr.method.weights.terms import Term, has_level, join_rare, raw_columns
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS, MODELS, Basis, Coefficient, Model, Subgroup
 from secure_fedcr.rows import Rows
@@ -50,7 +50,7 @@ class Design:
         exposure = [rows.exposed] * self.exposure
         if self.subgroup:
             values = rows.covariates[self.subgroup.covariate]
-            exposure = [rows.exposed & np.isin(values, own) for own in self.subgroup.classes]
+            exposure = [rows.exposed & has_level(values, own) for own in self.subgroup.classes]
         return np.vstack([*exposure, raw_columns(self.terms, rows)])
 
     def derivatives(

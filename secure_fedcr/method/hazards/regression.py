@@ -139,9 +139,14 @@ class Regression:
 
         def measure(rows: Rows, _: int) -> dict[Key, NewtonStep[Floats]]:
             sums, (rows, untied) = {}, bins.grouped(rows, self.edges)
-            for key, (scale, coefficients, inverse) in asked.items():
-                design = moving[key].design
-                columns = design.columns(rows) / scale[:, None]
+            made = None
+            for key in sorted(
+                asked, key=lambda key: key.subgroup
+            ):  # so that models with the same columns come together
+                design, (scale, coefficients, inverse) = moving[key].design, asked[key]
+                if made != (made := (design.terms, design.exposure, design.subgroup)):
+                    columns = design.columns(rows)
+                    columns /= scale[:, None]
                 own = design.derivatives(self.plan, rows, columns, coefficients, inverse, untied)
                 robust = None if inverse is None else own.squares[moving[key].robust_entries]
                 sums[key] = NewtonStep(own.score, own.hessian[np.triu_indices(design.width)], robust)

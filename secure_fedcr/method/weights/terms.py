@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations, product
 
 import numpy as np
@@ -37,16 +38,18 @@ class Term:
         return [" or ".join(self.levels[i] for i in own) if self.levels else "" for own in self.classes]
 
 
+def has_level(values: Array, levels: Sequence[int]) -> Bools:
+    """As `np.isin`, but many times faster for a few levels."""
+    found: Bools = reduce(np.logical_or, (values == level for level in levels))
+    return found
+
+
 def raw_columns(terms: Sequence[Term], rows: Rows) -> Floats:
     """The model's columns before centring, of shape (columns, patients)."""
     columns: list[Array] = []
     for term in terms:
         values = rows.covariates[term.covariate]
-        columns += (
-            [np.isin(values, own) if own[1:] else values == own[0] for own in term.classes[1:]]
-            if term.levels
-            else [values]
-        )
+        columns += [has_level(values, own) for own in term.classes[1:]] if term.levels else [values]
     return np.array(columns, dtype=np.float64).reshape(len(columns), len(rows))
 
 
