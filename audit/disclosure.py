@@ -65,17 +65,19 @@ def knot_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
 
 def _as_bits(groups: Iterable[Group]) -> dict[Group, int]:
     """Each group of one space as a set of the space's smallest pieces, held in an integer."""
-    groups = list(groups)
-    edges = {edge: i for i, edge in enumerate(sorted({e for g in groups for _, *span in g.spans for e in span}))}
     bits = dict.fromkeys(groups, 0)
-    for group in groups:
+    ends = {end for group in bits for _, after, until in group.spans for end in (after, until)}
+    edges = {end: 1 << i for i, end in enumerate(sorted(ends))}
+    for group in bits:
+        pieces = 0
         for row, after, until in group.spans:
-            bits[group] |= ((1 << edges[until]) - (1 << edges[after])) << (row * len(edges))
+            pieces |= (edges[until] - edges[after]) << (row * len(edges))
+        bits[group] = pieces
     return bits
 
 
 def _holds_any(parts: Collection[int], whole: int) -> bool:
-    return whole in parts or any(whole & part == part for part in parts)
+    return whole in parts or 0 in map((~whole).__and__, parts)
 
 
 def _spaces(study: Disclosure) -> Iterator[tuple[dict[int, Release], Callable[[int], bool]]]:
@@ -86,7 +88,7 @@ def _spaces(study: Disclosure) -> Iterator[tuple[dict[int, Release], Callable[[i
         for group in release.groups:
             opened[group.space].setdefault(group, release)
     for group, bit in study.gate.items():
-        if bit:
+        if bit and group.space in opened:
             passed[group.space].append(group)
     for space, groups in opened.items():
         bits = _as_bits([*groups, *passed[space]])
@@ -113,12 +115,14 @@ def subtraction_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
         if release.content is Content.HOP and release.added is not None and release.added < study.min_count:
             yield _fault(release, "differs from the one before it by too few patients, whom subtraction isolates")
     for opened, large in _spaces(study):
-        pieces: list[int] = []
+        pieces, covered = list[int](), 0
         for group, release in opened.items():
-            cut = [piece for piece in pieces if piece & group not in (0, piece)]
+            cut = [piece for piece in pieces if 0 != piece & group != piece] if group & covered else []
             new = [part for piece in cut for part in (piece & group, piece & ~group)]
-            new += [rest] if (rest := group & ~sum(pieces)) else []
-            pieces = [piece for piece in pieces if piece not in cut] + new
+            new += [rest] if (rest := group & ~covered) else []
+            for piece in cut:
+                pieces.remove(piece)
+            pieces, covered = pieces + new, covered | group
             if not all(map(large, new)):
                 yield _fault(release, "leaves, beside earlier sums, a group that did not pass the gate")
 

@@ -1,6 +1,7 @@
 """Standard errors, 95% intervals and p-values for an arm's values and for contrasts between arms."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -52,14 +53,17 @@ class Projection(NamedTuple):
 
     def errors(self, *terms: tuple[Series, Floats]) -> tuple[Floats, Floats]:
         """Both standard errors of Σ slope · series, over series from different arms, without their leeway."""
-        known = np.add.reduce([slope**2 * series.variance for series, slope in terms])
-        added = np.add.reduce([slope**2 * series.added for series, slope in terms])
-        cross = np.add.reduce([slope[:, None] * series.cross for series, slope in terms])
-        fitted = np.maximum(known - ((cross @ self.matrix) * cross).sum(1), self.floor * known)
-        se = np.sqrt(fitted + added)
+        own = [(slope**2 * s.variance, slope**2 * s.added, slope[:, None] * s.cross) for s, slope in terms]
+        known, added, cross = (reduce(np.add, parts) for parts in zip(*own, strict=True))
+        se = self._error(known, added, cross)
         if self.consistent and len(terms) > 1:
-            se = np.minimum(se, np.add.reduce([self.errors(term)[0] for term in terms]))
+            se = np.minimum(se, reduce(np.add, (self._error(*term) for term in own)))
         return se, np.sqrt(known)
+
+    def _error(self, known: Floats, added: Floats, cross: Floats) -> Floats:
+        if len(self.matrix):
+            known = np.maximum(known - ((cross @ self.matrix) * cross).sum(1), self.floor * known)
+        return np.sqrt(known + added)
 
 
 KNOWN_WEIGHTS = Projection(np.zeros((0, 0)))
@@ -72,7 +76,7 @@ def _p_values(estimate: Floats, se: Floats) -> Floats:
 
 def _with_leeway(se: Floats, leeway: Floats) -> Floats:
     """A leeway counts as one more error, of such a size that a 95% interval spans it."""
-    return np.where(leeway > 0, np.hypot(se, leeway / Z), se)
+    return np.sqrt(se * se + (np.fmax(leeway, 0) / Z) ** 2)
 
 
 def one_arm(series: Series, most: Floats, projection: Projection, ceiling: Floats | float = np.inf) -> Inference:

@@ -40,10 +40,10 @@ def spread(knots: Sequence[int], counts: Floats, mean_places: Floats) -> Floats:
     cell, place = cell_of_tick(knots), place_in_cell(knots)
     shape = np.maximum(np.diff(monotone_cubic(knots, counts), prepend=0), 0) / counts[cell]
     shape += 0.05 / np.bincount(cell)[cell]  # no tick is impossible
-    tilt = np.zeros(len(knots))
+    tilt, off = np.zeros(len(knots)), place - mean_places[cell]
     for half_width in 30 * 0.5 ** np.arange(40):  # bisection, of all cells at once
         tilted = shape * np.exp(tilt[cell] * place)
-        tilt -= half_width * np.sign(np.bincount(cell, tilted * (place - mean_places[cell])))
+        tilt -= half_width * np.sign(np.bincount(cell, tilted * off))
     shares: Floats = tilted / np.bincount(cell, tilted)[cell]
     return shares
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,14 @@ _SOURCES: dict[Arm, list[int]] = {"exposed": [1], "control": [0], "difference": 
 ArmSeries = Mapping[tuple[bool, int], Series]
 
 
+class Inferred(NamedTuple):
+    numbers: Inference
+    interpolated: Bools
+
+
+ByArm = dict[Arm, Inferred]
+
+
 def grid(plan: Plan, last: int) -> Ints:
     """The ticks at which curves are drawn, up to `last`."""
     ticks = np.union1d(np.linspace(0, plan.horizon, CURVE_POINTS + 1).round(), plan.time.marks).astype(np.int64)
@@ -31,9 +39,12 @@ def grid(plan: Plan, last: int) -> Ints:
 
 
 def _by_arm(
-    arms: Mapping[int, ArmSeries], lost: bool, target: int, ticks: Ints, projection: Projection
-) -> Iterator[tuple[Arm, Inference, Bools]]:
-    """Each arm and contrast that can be given, at as many of `ticks` as it reaches, and which are interpolated."""
+    arms: Mapping[int, ArmSeries], lost: bool, target: int, ticks: Ints, projection: Projection, parts: Sequence[ByArm]
+) -> Iterator[tuple[Arm, Inferred]]:
+    """Each arm and contrast that can be given, at as many of `ticks` as it reaches.
+
+    Its error is at most the sum of those of its `parts`, if it has any.
+    """
     own = {arm: series[lost, target] for arm, series in arms.items() if (lost, target) in series}
 
     def cut(*which: int) -> tuple[Floats, list[Series]]:
@@ -41,28 +52,33 @@ def _by_arm(
         most = reached * 1.0 if lost else np.ones(len(reached))
         return most, [s.taken_from(most) if target == ANY else s for s in (own[arm].at(reached) for arm in which)]
 
-    # The error of any event is at most the sum of the causes' errors.
-    causes = {key for series in arms.values() for _, key in series if key != ANY} if target == ANY else ()
-    parts = [{arm: found.se for arm, found, _ in _by_arm(arms, lost, cause, ticks, projection)} for cause in causes]
-
     def ceiling(arm: Arm) -> Floats | float:
-        return np.add.reduce([part[arm] for part in parts]) if parts and projection.consistent else np.inf
+        return np.add.reduce([part[arm].numbers.se for part in parts]) if parts and projection.consistent else np.inf
 
     for arm in own:
         most, (series,) = cut(arm)
-        yield ARMS[arm], inference.one_arm(series, most, projection, ceiling(ARMS[arm])), series.interpolated
+        yield ARMS[arm], Inferred(inference.one_arm(series, most, projection, ceiling(ARMS[arm])), series.interpolated)
     if len(own) == 2:
         most, (exposed, control) = cut(1, 0)
-        between = exposed.interpolated | control.interpolated
-        yield "difference", inference.difference(exposed, control, most, projection, ceiling("difference")), between
-        yield "ratio", inference.ratio(exposed, control, projection), between
+        between, limit = exposed.interpolated | control.interpolated, ceiling("difference")
+        yield "difference", Inferred(inference.difference(exposed, control, most, projection, limit), between)
+        yield "ratio", Inferred(inference.ratio(exposed, control, projection), between)
+
+
+def infer(plan: Plan, arms: Mapping[int, ArmSeries], projection: Projection) -> dict[tuple[bool, int], ByArm]:
+    """By (time lost, target): the incidence along the whole grid, and the time lost at the report times."""
+    found: dict[tuple[bool, int], ByArm] = {}
+    for lost, ticks in ((False, grid(plan, plan.horizon)), (True, np.array(plan.time.marks))):
+        causes = [dict(_by_arm(arms, lost, cause, ticks, projection, ())) for cause in range(len(plan.causes))]
+        found |= {(lost, cause): own for cause, own in enumerate(causes)}
+        found[lost, ANY] = dict(_by_arm(arms, lost, ANY, ticks, projection, causes))
+    return found
 
 
 def table(
     plan: Plan,
     analysis: AnalysisName,
-    arms: Mapping[int, ArmSeries],
-    projection: Projection,
+    inferred: Mapping[tuple[bool, int], ByArm],
     exact: Basis,
     reason: Callable[[int, int, int], str],
 ) -> list[Estimate]:
@@ -70,31 +86,34 @@ def table(
     wanted: list[tuple[Quantity, bool, int]] = [("survival", False, ANY), ("rmst", True, ANY)]
     for cause in reversed(range(len(plan.causes))):
         wanted[:0] = [("cif", False, cause), ("rmtl", True, cause)]
-    rows = []
+    rows, marks = [], plan.time.marks
+    on_grid = np.searchsorted(grid(plan, plan.horizon), marks).tolist()
     for quantity, lost, target in wanted:
-        found = {arm: (n, b) for arm, n, b in _by_arm(arms, lost, target, np.array(plan.time.marks), projection)}
+        found, places = inferred[lost, target], range(len(marks)) if lost else on_grid
         name = {"analysis": analysis, "quantity": quantity, "cause": "" if target == ANY else plan.causes[target]}
-        for (i, time), (arm, sources) in product(enumerate(plan.time.report), _SOURCES.items()):
+        for (i, mark, time), (arm, sources) in product(
+            zip(places, marks, plan.time.report, strict=True), _SOURCES.items()
+        ):
             row: dict[str, object] = {**name, "arm": arm, "time": time}
-            if arm in found and i < len(found[arm][1]) and not math.isnan(found[arm][0].estimate[i]):
+            if arm in found and i < len(found[arm].interpolated) and not math.isnan(found[arm].numbers.estimate[i]):
                 (numbers, between), unit = found[arm], plan.time.resolution if lost and arm != "ratio" else 1
                 row |= {field: values.item(i) * unit for field, values in zip(numbers._fields, numbers, strict=True)}
                 row["p_value"] = None if math.isnan(numbers.p_value[i]) else numbers.p_value[i]
                 row["basis"] = "interpolated" if between[i] else exact
-                if flat := [ARMS[source] for source in sources if found[ARMS[source]][0].se[i] == 0]:
+                if flat := [ARMS[source] for source in sources if found[ARMS[source]].numbers.se[i] == 0]:
                     row["reason"] = DEGENERATE.format(" and the ".join(flat))
             else:
-                reasons = [why for source in sources if (why := reason(source, target, plan.time.marks[i]))]
+                reasons = [why for source in sources if (why := reason(source, target, mark))]
                 row |= {"basis": "withheld", "reason": "; ".join(reasons) or "a ratio needs both values above 0"}
             rows.append(Estimate.model_validate(row))
     return rows
 
 
-def curves(plan: Plan, analysis: AnalysisName, arms: Mapping[int, ArmSeries], projection: Projection) -> list[Curve]:
+def curves(plan: Plan, analysis: AnalysisName, inferred: Mapping[tuple[bool, int], ByArm]) -> list[Curve]:
     ticks, found = grid(plan, plan.horizon), []
     for target, cause in (*enumerate(plan.causes), (ANY, "")):
         quantity: Literal["survival", "cif"] = "survival" if target == ANY else "cif"
-        for arm, numbers, between in _by_arm(arms, False, target, ticks, projection):
+        for arm, (numbers, between) in inferred[False, target].items():
             if arm != "ratio":
                 time = ticks[: len(between)] * plan.time.resolution
                 columns = (time, numbers.estimate, numbers.lower, numbers.upper)

@@ -159,8 +159,9 @@ def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Resul
             reached = arm in arms and tick in arms[arm][True, target].ticks
             return "" if reached else f"nobody in the {ARMS[arm]} arm is followed this long"
 
-        table += estimates.table(plan, analysis, arms, projection, "pooled", reason)
-        curves += estimates.curves(plan, analysis, arms, projection)
+        inferred = estimates.infer(plan, arms, projection)
+        table += estimates.table(plan, analysis, inferred, "pooled", reason)
+        curves += estimates.curves(plan, analysis, inferred)
     times = [(0.0, -1), *zip(plan.time.report, plan.time.marks, strict=True)]
     balance = tuple(row for term in terms for row in _balance(rows, term, fits["weighted"][0]))
     return Result(

@@ -65,7 +65,7 @@ def _variance(pilot: Pilot, key: int, opened: Opened, at: Points) -> Floats:
     squares, noise = opened.squares(pilot, key)
     trust = 1 / (1 + (noise / (0.25 * target.expected)) ** 2)  # lean on the pilot where the step is coarse
     ratio = np.maximum(1 + trust * (squares / target.expected - 1), 0.01)
-    return _interpolate(target.points, ratio, at) * target.influence.squares(pilot.square_mass, at) / pilot.total**2
+    return _interpolate(target.points, ratio, at) * pilot.expected(key, at) / pilot.total**2
 
 
 def _remainder(pilot: Pilot, cause: int, opened: Opened, at: Points) -> tuple[Floats, Floats]:
@@ -75,7 +75,7 @@ def _remainder(pilot: Pilot, cause: int, opened: Opened, at: Points) -> tuple[Fl
     influence function. Further steps would each move it by about r times the last.
     """
     target = pilot.targets[cause]
-    shift = np.abs(opened.update(pilot, cause)[0]) / pilot.total * bool(pilot.layout.hidden)
+    shift = np.abs(opened.update(pilot, cause)[0]) / pilot.total
     share = _interpolate(target.points, divide(shift, evaluate(target.influence.curve, target.points)), at)
     further_steps = _interpolate(target.points, shift, at, target.influence.curve) * share / np.maximum(1 - share, 0.2)
     return 1 + share, REMAINDER_MARGIN * further_steps
@@ -106,17 +106,19 @@ def _cause_series(
             rough = ~pilot.smooth.get(cause, np.zeros(len(cells), bool))[np.searchsorted(cells, at.ticks)]
             below, above = (rough * side for side in leeway(curve, knots, at, pilot.total, pilot.squares / pilot.total))
             reaches_zero = rough & (at.ticks < knots[0]) & (below >= evaluate(curve, at) * (1 - 1e-9))
+            below = np.where(reaches_zero, value, below)
+        if corrected and pilot.layout.hidden:
             factor, remainder = _remainder(pilot, cause, opened, at)
             added += variance * (factor**2 - 1)
-            below, above = np.where(reaches_zero, value, below) + remainder, above + remainder
-        between = ~np.where(at.lost, np.isin(at.ticks, known.ticks[known.lost]), np.isin(at.ticks, known.ticks))
+            below, above = below + remainder, above + remainder
+        between = ~((at.ticks[:, None] == known.ticks) & (at.lost[:, None] == known.lost)).any(1)
         own_cross = cross[cause][at.lost.astype(int)] / pilot.total
         found[cause] = Series(at.ticks, value, variance, added, own_cross, between, below, above)
     return found
 
 
-def _variance_of_any(pilot: Pilot, opened: Opened, at: Points) -> Floats:
-    """From the causes' own variances and their mean correlation.
+def _variance_of_any(pilot: Pilot, opened: Opened, at: Points, parts: Floats) -> Floats:
+    """From the causes' own variances, which are the `parts`, and their mean correlation.
 
     Its own sum of squares is opened only at the knots that all causes share. Scaling the pilot's by those, as for a
     cause, would spread one heavy patient's late event over every earlier time.
@@ -126,16 +128,12 @@ def _variance_of_any(pilot: Pilot, opened: Opened, at: Points) -> Floats:
         return divide(total - parts.sum(0), np.sqrt(parts).sum(0) ** 2 - parts.sum(0))
 
     def in_pilot(where: Points) -> Floats:
-        squares = [
-            pilot.targets[key].influence.squares(pilot.square_mass, where) for key in (ANY, *pilot.layout.causes)
-        ]
-        return correlation(squares[0], np.array(squares[1:]))
-
-    def of_causes(where: Points) -> Floats:
-        return np.array([_variance(pilot, cause, opened, where) for cause in pilot.layout.causes])
+        causes = [pilot.expected(cause, where) for cause in pilot.layout.causes]
+        return correlation(pilot.expected(ANY, where), np.array(causes))
 
     _, shared, influence, _ = pilot.targets[ANY]
-    seen, parts = correlation(_variance(pilot, ANY, opened, shared), of_causes(shared)), of_causes(at)
+    of_causes = np.array([_variance(pilot, cause, opened, shared) for cause in pilot.layout.causes])
+    seen = correlation(_variance(pilot, ANY, opened, shared), of_causes)
     mean = np.clip(in_pilot(at) + _interpolate(shared, seen - in_pilot(shared), at, influence.curve), -1, 1)
     variance: Floats = parts.sum(0) + mean * (np.sqrt(parts).sum(0) ** 2 - parts.sum(0))
     return np.maximum(variance, 0)
@@ -147,13 +145,14 @@ def _arm_series(plan: Plan, pilot: Pilot, opened: Opened, cross: Mapping[int, Fl
     if len(whole) == len(plan.causes):
         total = Series._make(np.sum(field, axis=0) for field in zip(*whole.values(), strict=True))
         if corrected and ANY in pilot.targets:
-            variance = _variance_of_any(pilot, opened, at)
+            variance = _variance_of_any(pilot, opened, at, np.array([own.variance for own in whole.values()]))
         else:
             variance = _variance(pilot, ANY if ANY in pilot.targets else 0, opened, at)
         whole[ANY] = total._replace(ticks=at.ticks, variance=variance, interpolated=total.interpolated > 0)
     found = {}
+    first_lost = len(at.ticks) - len(pilot.layout.marks)
     for (key, series), lost in product(whole.items(), (False, True)):
-        own = Series._make(field[at.lost == lost] for field in series)
+        own = Series._make(field[first_lost:] if lost else field[:first_lost] for field in series)
         # Other times keep the horizon's ratio of the two standard errors.
         found[lost, key] = own._replace(cross=own.cross * np.sqrt(divide(own.variance, own.variance[-1:]))[:, None])
     return found
@@ -235,8 +234,9 @@ def finish(
         cross, matrix = _fitting(own, weighting if source == "weighted" else None, opened.sums)
         projection = Projection(matrix, LEAST_VARIANCE_LEFT, corrected)
         arms = {p.layout.arm: _arm_series(plan, p, opened, cross[p.layout.arm], corrected) for p in own}
-        rows += estimates.table(plan, analysis, arms, projection, "updated", reason)
-        curves += estimates.curves(plan, analysis, arms, projection)
+        inferred = estimates.infer(plan, arms, projection)
+        rows += estimates.table(plan, analysis, inferred, "updated", reason)
+        curves += estimates.curves(plan, analysis, inferred)
     if any(row.basis == "interpolated" for row in rows):
         text = "Values marked interpolated lie between two knots. They come from the spline, and are less exact."
         text += " Their intervals allow for events that bunch, unless the curve is seen to be smooth there." * corrected

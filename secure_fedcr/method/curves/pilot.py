@@ -1,8 +1,8 @@
 """An arm's curves before the update, and the points at which each may be corrected."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +61,12 @@ class Pilot:
     @cached_property
     def square_mass(self) -> Floats:
         return implied_mass(self.curves) * self.squares
+
+    @cached_property
+    def expected(self) -> Callable[[int, Points], Floats]:
+        """A target's Σw²ψ² at any points, if the patients were spread as the pilot says."""
+        targets, mass = self.targets, self.square_mass
+        return cache(lambda key, at: targets[key].influence.squares(mass, at))
 
     @cached_property
     def horizon_tables(self) -> dict[int, Floats]:

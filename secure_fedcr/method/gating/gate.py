@@ -75,11 +75,10 @@ def _nobody(plan: Plan) -> Rows:
     return Rows(none.astype(np.int32), none.astype(np.uint8), none > 0, (none,) * len(plan.covariates))
 
 
-def _subdivides(plan: Plan, edition: Edition, group: Group) -> bool:
+def _subdivides(group: Group, horizon: int, first_horizon: int) -> bool:
     """False for an arm, for those followed beyond a time, and for the whole of an outcome."""
     _, after, until = group.spans[0]
-    whole = (after, until) == (-1, (edition.first_marks or plan.time.marks)[-1])
-    return bool(group.space.covariates) or (until <= plan.horizon and not whole)
+    return bool(group.space.covariates) or (until <= horizon and (after, until) != (-1, first_horizon))
 
 
 def gate_request(
@@ -91,7 +90,8 @@ def gate_request(
     halves of a cell with 2(k − 1) others would hold exactly k − 1 each. With it, a count that such bounds fix is 0 or
     at least k. The cap follows from the group alone, since two tests of one group at two caps could fix its count.
     """
-    caps = plan.privacy.cap + edition.margin * np.array([_subdivides(plan, edition, group) for group in tested])
+    horizons = plan.horizon, (edition.first_marks or plan.time.marks)[-1]
+    caps = plan.privacy.cap + edition.margin * np.array([_subdivides(group, *horizons) for group in tested])
     return GateRequest(tuple(tested), count, caps, (plan.privacy.colluding_sites + 1) * caps, pool)
 
 

@@ -1,7 +1,7 @@
 """Names for groups of patients, in the form that the gate tests and the audit judges."""
 
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -16,6 +16,7 @@ NUMERIC_LEVELS = ("off the low end", "off the high end", "inside its range", "at
 
 
 @cache
+@lru_cache
 def _time_space(arm: int, pool: tuple[int, ...]) -> Space:
     return Space(f"follow-up in the {ARMS[arm]} arm", ARMS[arm], (), pool)
 
@@ -67,7 +68,7 @@ def members(plan: Plan, group: Group, rows: Rows) -> Bools:
         else:
             inside |= (rows.outcome == row) & (after < rows.tick) & (rows.tick <= until)
     if space.events:
-        inside &= np.isin(rows.outcome, space.events) & (rows.tick <= space.until)
+        inside &= np.isin(rows.outcome, space.events, kind="sort") & (rows.tick <= space.until)
     return inside & (rows.exposed == ARMS.index(space.arm)) if space.arm else inside
 
 
