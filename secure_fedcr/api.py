@@ -20,11 +20,12 @@ from secure_fedcr.reading.mapping import SiteMapping, load_mapping
 from secure_fedcr.reading.plan_file import load_plan
 from secure_fedcr.reading.toml_file import validate
 from secure_fedcr.report import output
-from secure_fedcr.report.background import Figures, Painter, in_this_process
+from secure_fedcr.report.background import Figures, paint
 from secure_fedcr.result import Result
 from secure_fedcr.rows import Rows
 from secure_fedcr.study import replay
 from secure_fedcr.study.local import LocalStudy
+from secure_fedcr.workers import Worker
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,10 +108,12 @@ def play(
     plan: Plan,
     sites: Mapping[str, Rows],
     progress: Callable[[str], None] = lambda _: None,
-    paint: Painter = in_this_process,
+    painter: Worker | None = None,
+    host: Worker | None = None,
 ) -> Finished:
-    study, figures = LocalStudy(plan, sites), list[Figures]()
-    result = study.play(progress, lambda early: figures.append(paint(early)))
+    """The workers, if given, draw the figures and play some of the sites."""
+    study, figures = LocalStudy(plan, sites, host=host), list[Figures]()
+    result = study.play(progress, lambda early: figures.append(paint(early, painter)))
     progress("audit")
     report = replay.audit(study.log, study.auditor, study.policy, result.fingerprint)
     return Finished(result, report, study.log, study.auditor, figures[0])

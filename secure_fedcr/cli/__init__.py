@@ -65,7 +65,7 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     # The arrays are small, and a linear-algebra library's threads cost more to start and to spin than they save.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(100_000)  # the default collects hundreds of times while libraries are imported
+    gc.set_threshold(1_000_000)  # the default collects hundreds of times while libraries are imported
     set_up_streams()
     try:
         sys.exit(run(sys.argv[1:]))
@@ -74,3 +74,5 @@ def main() -> None:
             raise
         say(f"Error: a fault in secure-fedcr ({error!r}). SECURE_FEDCR_TRACEBACK=1 shows where it is.", error=True)
         sys.exit(2)
+    finally:
+        gc.freeze()  # or leaving would walk through every object of every library once more

@@ -2,6 +2,8 @@
 
 import itertools
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from secure_fedcr.plan import Plan
     from secure_fedcr.result import Result
     from secure_fedcr.rows import Rows
+    from secure_fedcr.workers import Worker
 
 PlanFile = Annotated[Path, typer.Argument(metavar="PLAN", help="The study's plan, a TOML file.")]
 SiteFile = Annotated[Path, typer.Argument(metavar="FILE", help="A site's file, one row a patient.")]
@@ -42,6 +45,19 @@ def _read(
     for warning in warned:
         warn(warning)
     return plan, sites, warned
+
+
+@contextmanager
+def _workers() -> Iterator[tuple["Worker", "Worker"]]:
+    """Each starts as early as it can: the first loads matplotlib meanwhile, and the second inherits our imports."""
+    from secure_fedcr.report.background import painting
+    from secure_fedcr.workers import Worker
+
+    with Worker(painting) as painter:
+        from secure_fedcr.study.local import hosting
+
+        with Worker(hosting) as host:
+            yield painter, host
 
 
 def _say_result(result: "Result") -> None:
@@ -95,16 +111,14 @@ def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None,
 
     Example: secure-fedcr run plan.toml sites/*.csv --out results
     """
-    from secure_fedcr.report.background import second_process
-
-    with second_process() as paint:
+    with _workers() as workers:
         from secure_fedcr import api
         from secure_fedcr.report import output
 
         output.require_new(out)
         study, sites, warned = _read(plan, files, mapping, own)
         with progress() as show:
-            finished = api.play(study, sites, show, paint)
+            finished = api.play(study, sites, show, *workers)
             show("report")
             output.write_folder(out, finished.files(warned))
     _say_result(finished.result)

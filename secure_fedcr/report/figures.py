@@ -12,12 +12,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from secure_fedcr.errors import UsageError
+from secure_fedcr.report.fonts import with_fonts_for
 from secure_fedcr.report.forest import draw_forest, forest_lines
 from secure_fedcr.report.words import main_analysis, plain, readable, title
 from secure_fedcr.result import AnalysisName, Curve, Result
 
 _LINES = {"exposed": ("#D55E00", "-"), "control": ("#00426B", "--"), "difference": ("#222222", "-")}
 _STYLE = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "0", "pdf.fonttype": 3, "text.usetex": False}
+_STYLE |= {"text.hinting": "no_hinting"}  # which is slow, and of no use at this resolution
 MOST_RISK_COLUMNS = 6
 
 
@@ -28,6 +30,10 @@ def _axes(ax: Axes | None) -> Axes:
         ax = pyplot.subplots(layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def _lettered(result: Result, ax: Axes) -> Axes:
+    return with_fonts_for(result.plan.model_dump_json(), ax)  # every name in a figure is from the plan
 
 
 def _curves(result: Result, cause: str | None, analysis: AnalysisName | None) -> dict[str, Curve]:
@@ -93,7 +99,7 @@ def plot_incidence(
         for time in _risk_times(result):
             below(at_risk.get(time, "–"), (time, 0), (0, -46 - 11 * place), ha="center", annotation_clip=False)
     below("At risk", (0, 0), (-22, -35), ha="right", annotation_clip=False)
-    return ax
+    return _lettered(result, ax)
 
 
 def plot_difference(
@@ -106,7 +112,7 @@ def plot_difference(
         )
     _draw(ax := _axes(ax), result, cause, [curve], "Exposed − control (points)")
     ax.axhline(0, color="grey", linewidth=0.8)
-    return ax
+    return _lettered(result, ax)
 
 
 def plot_balance(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -130,12 +136,12 @@ def plot_balance(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="Standardised difference, exposed − control", ylim=(len(rows) - 0.4, -0.6))
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
-    return ax
+    return _lettered(result, ax)
 
 
 def plot_hazards(result: Result, *, ax: Axes | None = None) -> Axes:
     """A forest plot of the exposure's hazard ratios: unweighted, weighted, by regression, and within subgroups."""
-    return draw_forest(result, _axes(ax))
+    return _lettered(result, draw_forest(result, _axes(ax)))
 
 
 def _panels(
@@ -148,7 +154,9 @@ def _panels(
     for i, draw in enumerate(draws):
         x, y = i % columns + left / size[0], rows - 1 - i // columns + bottom / size[1]
         width, height = 1 - (left + right) / size[0], 1 - (bottom + 0.45) / size[1]
-        draw(ax=figure.add_axes((x / columns, y / rows, width / columns, height / rows)))
+        ax = draw(ax=figure.add_axes((x / columns, y / rows, width / columns, height / rows)))
+        ax.xaxis.set_label_coords(0.5, -0.28 / size[1] / height)
+        ax.yaxis.set_label_coords(-0.6 / size[0] / width, 0.5)
     return figure
 
 
@@ -172,7 +180,7 @@ def save(figures: Iterable[tuple[str, Figure]]) -> dict[str, bytes]:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the SVG keeps such letters as text
         for name, figure in figures:
             for ending in ("svg", "png", "pdf"):
-                options = {"pil_kwargs": {"compress_level": 2}} if ending == "png" else {}
+                options = {"pil_kwargs": {"compress_level": 1}} if ending == "png" else {}
                 figure.savefig(buffer := io.BytesIO(), format=ending, dpi=200, **options)  # type: ignore[arg-type]
                 saved[f"figures/{name}.{ending}"] = buffer.getvalue()
     return saved

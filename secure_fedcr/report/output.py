@@ -11,7 +11,7 @@ from audit.page import audit_files
 from audit.report import AuditReport
 from protocol.files import patiently, write_in_place
 from secure_fedcr.errors import UsageError
-from secure_fedcr.report.background import Figures, in_this_process
+from secure_fedcr.report.background import Figures, paint
 from secure_fedcr.result import Result
 
 
@@ -52,5 +52,5 @@ def result_files(
     from secure_fedcr.report.page import report_files
 
     audit, verdict = (audit_files(report), report.verdict.value) if report else ({}, None)
-    pages = report_files(result, verdict, (figures or in_this_process(result))(), warnings)
+    pages = report_files(result, verdict, figures or paint(result), warnings)
     return pages | audit | {"result.json": result.model_dump_json().encode() + b"\n"}

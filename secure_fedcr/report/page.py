@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from audit.page import template
 from secure_fedcr.report import words
+from secure_fedcr.report.background import Figures
 from secure_fedcr.report.tables import curves_csv, estimates_csv, further_csvs
 from secure_fedcr.result import Estimate, Result
 
@@ -32,13 +33,16 @@ def _grouped(rows: Iterable[T], *keys: str) -> dict[tuple[str, ...], list[T]]:
 
 
 def report_files(
-    result: Result, verdict: str | None, figures: dict[str, bytes], warnings: Sequence[str] = ()
+    result: Result, verdict: str | None, figures: Figures, warnings: Sequence[str] = ()
 ) -> dict[str, bytes]:
     """The report, its tables and its figures, by path. A pooled result has no audit, so no verdict.
 
     The reader's `warnings` may quote a site's file, so they go into the page and nowhere else.
     """
-    html = template("secure_fedcr.report", "report.html").render(
+    page = template("secure_fedcr.report", "report.html")
+    tables = {"estimates.csv": estimates_csv(result), "curves.csv": curves_csv(result), **further_csvs(result)}
+    drawn = figures()  # last, since another process may still be at work on them
+    html = page.render(
         result=result,
         plan=result.plan,
         verdict=verdict,
@@ -46,11 +50,6 @@ def report_files(
         words=words,
         grouped=_grouped,
         tables=_tables(result),
-        images={PurePath(name).stem: base64.b64encode(svg).decode() for name, svg in figures.items() if "svg" in name},
+        images={PurePath(name).stem: base64.b64encode(svg).decode() for name, svg in drawn.items() if "svg" in name},
     )
-    return figures | {
-        "report.html": html.encode(),
-        "estimates.csv": estimates_csv(result),
-        "curves.csv": curves_csv(result),
-        **further_csvs(result),
-    }
+    return drawn | {"report.html": html.encode()} | tables

@@ -111,7 +111,8 @@ def title(text: str) -> str:
 
 def plain(text: str, width: int = 44, lines: int = 2) -> str:
     """Users' text for a figure: wrapped, and never read as mathematics."""
-    return "\n".join(textwrap.wrap(text, width, max_lines=lines, placeholder="…")).replace("$", r"\$")
+    wrapped = "\n".join(textwrap.wrap(text, width, max_lines=lines, placeholder="…"))
+    return (text[: width - 1] + "…" if wrapped == "…" else wrapped).replace("$", r"\$")
 
 
 def term(plan: Plan, name: str, level: str) -> str:

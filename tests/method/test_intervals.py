@@ -122,7 +122,7 @@ def test_an_interval_with_no_events_is_marked():
     control, difference = (row(result, "cif", "cause1", arm, 5) for arm in ("control", "difference"))
     assert (control.estimate, control.upper) == (0, 0) and "the control arm" in control.reason == difference.reason
     assert not row(result, "cif", "cause1", "exposed", 5).reason
-    assert "‡ marks a degenerate interval" in report_files(result, None, {})["report.html"].decode()
+    assert "‡ marks a degenerate interval" in report_files(result, None, dict)["report.html"].decode()
 
 
 def test_a_poor_pilot_widens_the_errors():

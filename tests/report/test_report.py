@@ -2,17 +2,21 @@
 
 import io
 import re
+import warnings
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
+from fontTools.fontBuilder import FontBuilder
+from fontTools.pens.ttGlyphPen import TTGlyphPen
+from matplotlib import font_manager, get_data_path
 from matplotlib.figure import Figure
 
 from secure_fedcr import UsageError, plot_balance, plot_difference, plot_incidence
 from secure_fedcr.method import pooled
 from secure_fedcr.plan import Analysis, Plan
-from secure_fedcr.report import words
+from secure_fedcr.report import fonts, words
 from secure_fedcr.report.figures import figure_files
 from secure_fedcr.report.page import report_files
 from secure_fedcr.report.tables import curves_csv, estimates_csv
@@ -57,7 +61,7 @@ def test_the_report_warns_of_what_is_not_adjusted_for():
     sites, plan = deal(cohort(0, 1500, covariates=[z], effects=[1])), make_plan(covariates={"z": NUMERIC}, by_site=True)
     assert words.cautions(pooled.analyse(plan, sites)) == []
     capped = plan.model_copy(update={"analysis": Analysis(max_weight=1)})
-    page = report_files(pooled.analyse(capped, sites), None, {})["report.html"].decode()
+    page = report_files(pooled.analyse(capped, sites), None, dict)["report.html"].decode()
     assert "the arms still differ in z" in page and "Differences between the sites" in page
 
 
@@ -73,7 +77,7 @@ def test_csv_keeps_text_as_text_and_numbers_as_numbers():
 
 @pytest.mark.filterwarnings("error")
 def test_report_in_a_browser(page, tmp_path):
-    files = report_files(result(), "pass", figure_files(result()))
+    files = report_files(result(), "pass", lambda: figure_files(result()))
     assert {name for name in files if "/" in name} == {
         f"figures/{name}.{ending}"
         for name in ("incidence", "difference", "forest", "balance")
@@ -109,4 +113,43 @@ def test_plots_draw_the_results_numbers_onto_given_axes():
 def test_composite_curve_is_one_less_survival():
     own = pooled.analyse(make_plan([4]), [make_rows([1, 2, 3, 5], [1, 2, 1, 0])])
     assert plot_incidence(own, ax=Figure().subplots()).lines[0].get_ydata() == pytest.approx([0, 25, 50, 75, 75])
-    assert b"The other arm is withheld" in report_files(own, None, {})["report.html"]
+    assert b"The other arm is withheld" in report_files(own, None, dict)["report.html"]
+
+
+def test_one_long_word_is_shortened_and_not_dropped():
+    assert words.plain("Immunotherapy", 11, 1) == "Immunother…"
+
+
+def font_with(letter, path):
+    """A font whose one letter is a triangle."""
+    pen, builder = TTGlyphPen(None), FontBuilder(1000)
+    pen.moveTo((0, 0)), pen.lineTo((500, 800)), pen.lineTo((1000, 0)), pen.closePath()
+    builder.setupGlyphOrder([".notdef", "triangle"])
+    builder.setupCharacterMap({ord(letter): "triangle"})
+    builder.setupGlyf({".notdef": TTGlyphPen(None).glyph(), "triangle": pen.glyph()})
+    builder.setupHorizontalMetrics({".notdef": (1000, 0), "triangle": (1000, 0)})
+    builder.setupHorizontalHeader(ascent=800, descent=-200)
+    builder.setupNameTable({"familyName": "Triangle", "styleName": "Regular"})
+    builder.setupOS2(), builder.setupPost(), builder.save(path)
+    return str(path)
+
+
+@pytest.mark.parametrize("ending", ["png", "pdf"])
+def test_a_letter_is_drawn_once_the_machine_has_a_font_for_it(tmp_path, monkeypatch, ending):
+    letter = "\U00018b00"  # of the Khitan small script
+    plan = Plan.model_validate_json(make_plan().model_dump_json().replace("cause1", letter))
+    own = pooled.analyse(plan, [cohort(0, 300)])
+    bundled = [entry for entry in font_manager.fontManager.ttflist if entry.fname.startswith(get_data_path())]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", bundled)
+
+    def boxes(*installed):
+        monkeypatch.setattr(font_manager, "findSystemFonts", lambda: installed)
+        fonts.fallbacks.cache_clear()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            plot_incidence(own, letter, ax=Figure().subplots()).figure.savefig(io.BytesIO(), format=ending)
+        return [warning for warning in caught if "missing from" in str(warning.message)]
+
+    (damaged := tmp_path / "damaged.ttf").write_text("not a font")
+    assert boxes(str(damaged))
+    assert not boxes(str(damaged), font_with(letter, tmp_path / "triangle.ttf"))
