@@ -1,6 +1,7 @@
-"""Time the product beside R's survival package and beside the floor, each as a whole process.
+"""Time the product beside R, an earlier release and the floor, each as a whole process.
 
-Usage: python benchmarks/run.py [CASE...]      (it needs Linux, and Rscript with survival for the peer)
+Usage: python benchmarks/run.py [CASE...]
+It needs Linux, and for the peer Rscript with survival and cmprsk. EARLIER may name an earlier release's command.
 """
 
 import json
@@ -42,13 +43,14 @@ def once(*command: object) -> tuple[float, float]:
     return seconds, memory
 
 
-def timed(commands: list[list[object]], repeats: int, out: Path) -> list[tuple[float, float]]:
+def timed(commands: dict[str, list[object]], repeats: int, out: Path) -> dict[str, tuple[float, float]]:
     """Each command's median seconds and peak memory. They take turns, so that a busy minute slows all alike."""
     runs = []
     for _ in range(repeats):
         shutil.rmtree(out, ignore_errors=True)
-        runs.append([once(*command) for command in commands])
-    return [(float(np.median(own[:, 0])), own[:, 1].max()) for own in np.swapaxes(runs, 0, 1)]
+        runs.append([once(*command) for command in commands.values()])
+    by_name = zip(commands, np.swapaxes(runs, 0, 1), strict=True)
+    return {name: (float(np.median(own[:, 0])), own[:, 1].max()) for name, own in by_name}
 
 
 def demo_shaped(folder: Path, patients: int, sites: int = 10) -> list[Path]:
@@ -56,9 +58,9 @@ def demo_shaped(folder: Path, patients: int, sites: int = 10) -> list[Path]:
     rng, files = np.random.default_rng(0), [folder / f"site-{i:03}.csv" for i in range(sites)]
     for path, size in zip(files, np.diff(shares.cumsum() * patients // shares.sum(), prepend=0), strict=True):
         synthetic.patients(rng, size).to_csv(path, index=False)
-    (folder / "plan.toml").write_text(
-        re.sub(r"\[analysis\][^#]*#.*?\n\n", "", synthetic.PLAN, flags=re.S)
-    )  # as the peer has it
+    newer_keys = r'\[analysis\].*?\n\n|\w+_label = [^\n]*\n|, label = "[^"]*"|, ordered = true'
+    (folder / "curves.toml").write_text(re.sub(newer_keys, "", synthetic.PLAN, flags=re.S))
+    (folder / "all.toml").write_text(synthetic.PLAN)
     return files
 
 
@@ -79,37 +81,43 @@ def wide(folder: Path) -> list[Path]:
         '[exposure]\ncolumn = "exposed"\nexposed = [1]\ncontrol = [0]\n[covariates]',
         *(f"z{i} = {{ {'range = [-8, 8]' if i < 25 else 'levels = [0, 1]'} }}" for i in range(50)),
     ]
-    (folder / "plan.toml").write_text("\n".join(plan))
+    (folder / "curves.toml").write_text("\n".join(plan))
     return files
 
 
-def whole_run(folder: Path, files: list[Path], peer: bool = False, repeats: int = 3) -> str:
-    out = folder / "out"
-    commands = [[COMMAND, "run", folder / "plan.toml", *files, "--out", out], [*FLOOR, *files]]
-    commands += [[*PEER, *files]] if peer and shutil.which("Rscript") else []
-    (seconds, memory), (floor, _), *peers = timed(commands, repeats, out)
-    sizes = {path.name: path.stat().st_size for path in (out / "log").iterdir()}
-    sent = Counter[str]()
-    for name, size in sizes.items():
-        sent[name[4:]] += size * ("site" in name)
-    text = (
-        f"{seconds:.2f} s, {memory:.0f} MB, {json.loads((out / 'result.json').read_text())['rounds']} rounds; a site "
-        f"sends {max(sent.values()) / 1e6:.2f} MB ({max(s for n, s in sizes.items() if 'site' in n) / 1e6:.2f} in one "
-        f"round) and receives {sum(sizes.values()) / 1e6:.1f} MB; floor {floor:.2f} s"
+def traffic(results: Path) -> str:
+    sizes = {path.name: path.stat().st_size / 1e6 for path in (results / "log").iterdir()}
+    shares, sent = {name: size for name, size in sizes.items() if "site" in name}, Counter[str]()
+    for name, size in shares.items():
+        sent[name[4:]] += size
+    return (
+        f"{json.loads((results / 'result.json').read_text())['rounds']} rounds; a site sends {max(sent.values()):.2f} "
+        f"MB ({max(shares.values()):.2f} in one round) and receives {sum(sizes.values()):.1f} MB"
     )
-    for peer_seconds, peer_memory in peers:
-        text += f"; R {peer_seconds:.2f} s, {peer_memory:.0f} MB; R over ours {peer_seconds / seconds:.2f}"
-    return text
 
 
-def site_steps(folder: Path) -> str:
+def whole_run(folder: Path, files: list[Path], repeats: int, *rivals: str) -> str:
+    """Each of the folder's plans, beside the floor and those `rivals` that this machine has."""
+    out, plans = folder / "out", sorted(folder.glob("*.toml"), reverse=True)
+    commands = {plan.stem: [COMMAND, "run", plan, *files, "--out", out / plan.stem] for plan in plans}
+    others = {f"R, {plan}": [*PEER, plan, *files] for plan in ("curves", "all") if shutil.which("Rscript")}
+    if earlier := os.environ.get("EARLIER"):
+        others["earlier"] = [earlier, "run", folder / "curves.toml", *files, "--out", out / "earlier"]
+    commands |= {name: others[name] for name in rivals if name in others} | {"floor": [*FLOOR, *files]}
+    return "".join(
+        f"\n  {name}: {seconds:.2f} s, {memory:.0f} MB" + (f", {traffic(out / name)}" if (out / name).exists() else "")
+        for name, (seconds, memory) in timed(commands, repeats, out).items()
+    )
+
+
+def site_steps(folder: Path, plan: str) -> str:
     """Every step of one site with 100,000 rows, each from a cold start."""
     files, mailbox = demo_shaped(folder, 300_000, 3), ("--mailbox", folder / "mailbox")
     homes = {name: ("--home", folder / name) for name in ("a", "b", "c", "hub", "irb")}
     for name, home in homes.items():
         once(COMMAND, "keygen", name, *home)
     cards = [folder / name / "public.card" for name in homes]
-    once(COMMAND, "propose", folder / "plan.toml", *cards[:3], "--auditor", cards[4], *mailbox, *homes["hub"])
+    once(COMMAND, "propose", folder / plan, *cards[:3], "--auditor", cards[4], *mailbox, *homes["hub"])
     (state,) = folder.glob("hub/studies/*/state.json")
     approve = ("--approve", json.loads(state.read_text())["fingerprint"])
     joins = [
@@ -127,13 +135,16 @@ def site_steps(folder: Path) -> str:
 
 
 CASES = {
-    "help": lambda folder: f"{timed([[COMMAND, '--help']], 9, folder / 'out')[0][0]:.2f} s",
-    "10281": lambda folder: whole_run(folder, demo_shaped(folder, 10_281), peer=True, repeats=5),
-    "1e6": lambda folder: whole_run(folder, demo_shaped(folder, 10**6), peer=True),
-    "1e7": lambda folder: whole_run(folder, demo_shaped(folder, 10**7), repeats=1),
-    "step": site_steps,
-    "100-sites": lambda folder: whole_run(folder, demo_shaped(folder, 10_281, 100), repeats=1),
-    "wide": lambda folder: whole_run(folder, wide(folder), repeats=1),
+    "help": lambda folder: f"{timed({'': [COMMAND, '--help']}, 9, folder / 'out')[''][0]:.2f} s",
+    "10281": lambda folder: whole_run(folder, demo_shaped(folder, 10_281), 9, "R, curves", "earlier"),
+    "20000": lambda folder: whole_run(folder, demo_shaped(folder, 20_000), 1, "R, all"),
+    "1e5": lambda folder: whole_run(folder, demo_shaped(folder, 10**5), 3),
+    "1e6": lambda folder: whole_run(folder, demo_shaped(folder, 10**6), 3, "R, curves", "earlier"),
+    "1e7": lambda folder: whole_run(folder, demo_shaped(folder, 10**7), 1),
+    "100-sites": lambda folder: whole_run(folder, demo_shaped(folder, 10_281, 100), 1, "earlier"),
+    "wide": lambda folder: whole_run(folder, wide(folder), 1),
+    "step": lambda folder: site_steps(folder, "curves.toml"),
+    "step-all": lambda folder: site_steps(folder, "all.toml"),
 }
 
 if __name__ == "__main__":
