@@ -27,7 +27,9 @@ _LABELS = {"censor": "censored"}
 
 def terms_in(text: str) -> list[tuple[str, str]]:
     """Those that `text` uses, and those that their meanings use in turn."""
-    used: dict[str, str] = {}
-    while new := [t for t in TERMS if t not in used and re.search(rf"\b{t}", " ".join([text, *used.values()]), re.I)]:
-        used |= {term: TERMS[term] for term in new}
+    used = set[str]()
+    while text:
+        words = set(re.findall(r"\w+", text.lower()))
+        new = {term for term in TERMS if any(word.startswith(term.lower()) for word in words)} - used
+        used, text = used | new, " ".join(TERMS[term] for term in new)
     return [(_LABELS.get(term, term), meaning) for term, meaning in TERMS.items() if term in used]

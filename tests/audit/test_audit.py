@@ -100,7 +100,8 @@ def test_r14_a_new_study_with_the_keyed_gate_is_for_review_and_a_policy_can_refu
 
 def test_a_message_in_another_format_than_the_proposals_is_refused():
     study = until("cells")
-    study.sites[0][0].chain.format = 1
+    view = study.sites[0][0]
+    view.chain.format, view._to_everyone = 1, envelope.everyones_keys(bytes(32), 1)[0]
     with pytest.raises(ProtocolError, match="belongs to another study"):
         study.play_round()
 
