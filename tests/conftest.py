@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gc
 from functools import partial
 
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import HealthCheck, Phase, settings
 from secure_fedcr import cli
 from secure_fedcr.study import party
 
+gc.set_threshold(100_000)  # the default spends a tenth of the tests' time on collecting
 pytest_plugins = ["tests.browser", "tests.servers"]
 
 _common = {"deadline": None, "derandomize": True, "database": None, "suppress_health_check": list(HealthCheck)}
@@ -23,6 +25,12 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 def format_1(monkeypatch):
     """The coordinator proposes as the first release did, so the study has the keyed gate."""
     monkeypatch.setattr(party, "propose", partial(party.propose, log_format=1))
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing them is most of the time that finishing a small study takes."""
+    monkeypatch.setattr("secure_fedcr.report.figures.figure_files", lambda _: {})
 
 
 @pytest.fixture

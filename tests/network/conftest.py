@@ -1,6 +1,5 @@
 import pytest
 
-from secure_fedcr.report import figures
 from tests.parties import Network
 
 
@@ -10,6 +9,5 @@ def network(tmp_path, command):
 
 
 @pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    """Drawing them is most of the time that a finished study takes here."""
-    monkeypatch.setattr(figures, "figure_files", lambda _: {})
+def _no_figures(no_figures):
+    """None of these tests looks at one."""
