@@ -91,9 +91,9 @@ def test_a_level_with_too_few_events_is_withheld_and_the_rest_is_given():
     for analyse, left in ((local.compute, 4), (pooled.analyse, 0)):
         table = analyse(PLAN, deal(changed(rows, rare[left:], outcome=0))).regression_frame()
         own = table.query("cause == 'cause2' and model == 'cause-specific'")
-        assert (own.basis == "withheld").tolist() == [False, False, False, True] and "merged with 0" in own.reason.iloc[
-            3
-        ]
+        assert (own.basis == "withheld").tolist() == [False, False, False, True]
+        assert "merged with 0" in own.reason.iloc[3] and "not adjusted for every level of" in own.reason.iloc[0]
+        assert not any(table.query("cause == 'cause1' and model == 'cause-specific'").reason)
 
 
 @pytest.mark.parametrize("analyse", [local.compute, pooled.analyse])

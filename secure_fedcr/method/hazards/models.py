@@ -182,8 +182,19 @@ def _subgroup(fit: Fit, level: int, basis: Basis) -> dict[str, Any]:
     if level != host:
         return withheld(f"too few events in an arm of this level, so it is merged with {labels[host]}")
     fields = ratio_fields(fit.coefficients[column], fit.covariance[column, column] ** 0.5, basis)
-    reason = f"it includes {', '.join(labels[i] for i in rare)}" if rare else ""
+    reason = f"{labels[host]} includes {', '.join(labels[i] for i in rare)}" if rare else ""
     return fields | {"p_interaction": _interaction(fit, len(classes)), "reason": reason}
+
+
+def _with_caveat(plan: Plan, fit: Fit, fields: dict[str, Any]) -> dict[str, Any]:
+    """A model that lacks a term estimates something else, so each of its numbers says what it lacks."""
+    if fields["basis"] == "withheld":
+        return fields
+    terms = {term.name: term for term in fit.design.terms}
+    lacks = ["the exposure"] * (not fit.design.exposure) + [name for name in plan.covariates if name not in terms]
+    lacks += [f"every level of {name}" for name, term in terms.items() if len(term.classes) < len(term.levels)]
+    caveats = [fields.get("reason"), f"the model is not adjusted for {', '.join(lacks)}" * bool(lacks)]
+    return fields | {"reason": "; ".join(filter(None, caveats))}
 
 
 def model_rows(
@@ -203,11 +214,17 @@ def model_rows(
         fit = fits[own] if isinstance(design, Design) else design
         if key.subgroup:
             for level, label in enumerate(plan.covariates[key.subgroup].categories):
-                fields = _subgroup(fit, level, basis) if isinstance(fit, Fit) else withheld(fit)
+                fields = (
+                    _with_caveat(plan, fit, _subgroup(fit, level, basis)) if isinstance(fit, Fit) else withheld(fit)
+                )
                 subgroups.append(Subgroup.model_validate(about | {"covariate": key.subgroup, "level": label} | fields))
         else:
             for name, index, label in terms:
-                fields = _coefficient(fit, name, index, basis) if isinstance(fit, Fit) else withheld(fit)
+                fields = (
+                    _with_caveat(plan, fit, _coefficient(fit, name, index, basis))
+                    if isinstance(fit, Fit)
+                    else withheld(fit)
+                )
                 coefficients.append(
                     Coefficient.model_validate(about | {"term": name or ARMS[1], "level": label} | fields)
                 )
