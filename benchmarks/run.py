@@ -26,16 +26,29 @@ FLOOR = [sys.executable, "-c", "import sys, pandas; [pandas.read_csv(name) for n
 PEER = ["Rscript", str(Path(__file__).with_name("peer.R"))]
 # A child's peak memory starts from its parent's, so each command is started by a small process of its own.
 METER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-done = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
-sys.exit(done.returncode)
+import contextlib, pathlib, resource, subprocess, sys, threading, time
+
+def resident(pid):
+    own = int(pathlib.Path(f"/proc/{pid}/statm").read_text().split()[1]) * resource.getpagesize()
+    return own + sum(map(resident, pathlib.Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+
+def watch():
+    while not time.sleep(0.1):
+        with contextlib.suppress(OSError):
+            totals.append(resident(child.pid))
+
+start, totals = time.perf_counter(), []
+child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
+threading.Thread(target=watch, daemon=True).start()
+child.wait()
+totals.append(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024)
+print(time.perf_counter() - start, max(totals) / 2**20)
+sys.exit(child.returncode)
 """
 
 
 def once(*command: object) -> tuple[float, float]:
-    """Seconds, and peak memory in MB."""
+    """Seconds, and the peak memory in MB of the process and its children together."""
     done = subprocess.run([sys.executable, "-c", METER, *map(str, command)], capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
