@@ -12,6 +12,7 @@ from secure_fedcr import cli
 from secure_fedcr.study import party
 
 gc.set_threshold(100_000)  # the default spends a tenth of the tests' time on collecting
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of a hundred child processes compiles the project again
 pytest_plugins = ["tests.browser", "tests.servers"]
 
 _common = {"deadline": None, "derandomize": True, "database": None, "suppress_health_check": list(HealthCheck)}

@@ -112,7 +112,7 @@ def test_a_rehearsal_from_one_file_warns_of_a_rare_cause_and_level(command, tmp_
     assert command("rehearse", *files, "--sizes", "1,000,500")[0] == 2
 
 
-def test_each_file_can_have_its_own_mapping(study, command, tmp_path):
+def test_each_file_can_have_its_own_mapping(study, command, tmp_path, no_figures):
     assert command("pooled", *study, "--out", tmp_path / "plain")[0] == 0
     study[2].write_text(study[2].read_text().replace("status", "ended", 1))
     (mapping := tmp_path / "own.toml").write_text('[columns]\nstatus = "ended"')

@@ -9,5 +9,6 @@ def network(tmp_path, command):
 
 
 @pytest.fixture(autouse=True)
-def _no_figures(no_figures):
-    """None of these tests looks at one."""
+def _no_waiting(no_figures, monkeypatch):
+    """None of these tests looks at a figure, or can tell whether a write has reached the disk."""
+    monkeypatch.setattr("os.fsync", lambda _: None)

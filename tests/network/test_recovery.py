@@ -4,13 +4,16 @@ import errno
 import itertools
 import os
 import shutil
+import tomllib
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-from tests.network.test_network import same_result_everywhere
+from secure_fedcr import Plan
+from tests.network.test_network import ROWS, same_result_everywhere
 from tests.parties import SITES
+from tests.studies import PLAN_TOML, changed
 
 
 class Killed(BaseException):
@@ -22,7 +25,8 @@ def test_every_party_survives_a_fault_at_every_write(network, monkeypatch, fault
     """Each command is broken at its first write, then at its second, and so on, each time from the same start."""
     hook = "fsync" if fault == "killed" else "replace"  # fsync is called just before a file appears, and just after
     real = getattr(os, hook)
-    network.propose()
+    plan = PLAN_TOML.replace("resolution = 1", "resolution = 10")  # each of the many replays is then quicker
+    network.propose(plan)
 
     def broken(act, at):
         calls = itertools.count()
@@ -66,7 +70,8 @@ def test_every_party_survives_a_fault_at_every_write(network, monkeypatch, fault
             writes += survive(party, lambda party=party: network.run(party, "step"))
         network.step(*SITES[1:])
     assert writes >= 72
-    same_result_everywhere(network)
+    coded = [changed(rows, slice(None), tick=-(-rows.tick // 10)) for rows in ROWS]
+    same_result_everywhere(network, Plan.model_validate(tomllib.loads(plan)), coded)
 
 
 @pytest.mark.parametrize(("party", "first", "sender"), [("east", "hub", "site"), ("hub", "east", "coordinator")])

@@ -71,7 +71,7 @@ def test_warning_is_in_the_terminal_and_the_report_and_nowhere_else(command, nam
     assert holding("far longer than", "out") == [str(Path("out/report.html"))]
 
 
-def test_a_real_site_s_warning_is_in_its_own_report_only(command, monkeypatch):
+def test_a_real_site_s_warning_is_in_its_own_report_only(command, monkeypatch, no_figures):
     def doubting(source, *args, **options):
         data = read_site(source, *args, **options)
         return replace(data, warnings=("a <doubt> of mine",)) if "east" in str(source) else data
