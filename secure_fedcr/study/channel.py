@@ -106,9 +106,8 @@ class Channel:
             raise ProtocolError(Check.CHAIN, problem, self.charter.label(self.me), f"001-{self.me}.json")
 
     def masker(self, site: Site) -> masks.Masker:
-        return masks.Masker(
-            site.exchange_secret, self.exchange_keys, self.place, self.context, self._agreed.setdefault(site.secret, {})
-        )
+        agreed = self._agreed.setdefault(site.secret, {})
+        return masks.Masker(site.exchange_secret, self.exchange_keys, self.place, self.context, agreed)
 
     def seal(
         self, kind: Kind, readers: Sequence[str], body: Record, shares: Sequence[Message] = (), secret: bytes = b""

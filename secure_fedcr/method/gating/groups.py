@@ -1,7 +1,7 @@
 """Names for groups of patients, in the form that the gate tests and the audit judges."""
 
 from collections.abc import Iterable
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 
@@ -16,7 +16,6 @@ NUMERIC_LEVELS = ("off the low end", "off the high end", "inside its range", "at
 
 
 @cache
-@lru_cache
 def _time_space(arm: int, pool: tuple[int, ...]) -> Space:
     return Space(f"follow-up in the {ARMS[arm]} arm", ARMS[arm], (), pool)
 

@@ -139,10 +139,8 @@ class Regression:
 
         def measure(rows: Rows, _: int) -> dict[Key, NewtonStep[Floats]]:
             sums, (rows, untied) = {}, bins.grouped(rows, self.edges)
-            made = None
-            for key in sorted(
-                asked, key=lambda key: key.subgroup
-            ):  # so that models with the same columns come together
+            made = None  # models with the same columns come together, and share them
+            for key in sorted(asked, key=lambda key: key.subgroup):
                 design, (scale, coefficients, inverse) = moving[key].design, asked[key]
                 if made != (made := (design.terms, design.exposure, design.subgroup)):
                     columns = design.columns(rows)
