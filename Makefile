@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint wheel benchmark
+.PHONY: demo test test-slow test-long lint wheel benchmark
 
 demo: .venv/base
 	$(BIN)/secure-fedcr demo
 
 test: .venv/with-test
-	$(BIN)/pytest -n auto --dist loadgroup
+	$(BIN)/pytest -n auto --dist loadgroup -m "not slow"
+
+test-slow: .venv/with-test
+	$(BIN)/pytest -m slow
 
 test-long: .venv/with-test
 	HYPOTHESIS_PROFILE=long $(BIN)/pytest -n auto $(addprefix tests/,method core protocol audit)

@@ -25,6 +25,7 @@ from tests.parties import SITES, Network
 from tests.studies import PLAN_TOML, cohort, deal, flat, frame, make_plan, openings, posix_only, rounds_named
 
 ROOT = Path(__file__).parents[2]
+SERVERS = ["s3_mailbox", "sftp_mailbox"]
 ROWS = deal(cohort(0, 900), (1, 1, 1))
 
 
@@ -74,7 +75,15 @@ def test_the_same_study_again_after_an_upgrade_is_no_exact_repeat(network):
     assert status == 2 and "differs in its gate" in said
 
 
-@pytest.mark.parametrize("mailbox", ["folder", "s3_mailbox", "sftp_mailbox"])
+@pytest.mark.parametrize("mailbox", SERVERS)
+@posix_only
+def test_a_study_runs_through_a_server(request, network, mailbox):
+    network.mailbox = request.getfixturevalue(mailbox)[0]
+    network.start().finish()
+    same_result_everywhere(network)
+
+
+@pytest.mark.parametrize("mailbox", ["folder", *(pytest.param(name, marks=pytest.mark.slow) for name in SERVERS)])
 @posix_only
 def test_separate_processes_give_the_same_estimates_as_run(request, tmp_path, mailbox):
     url, environment = ((), {}) if mailbox == "folder" else (lambda u, e: ((u,), e))(*request.getfixturevalue(mailbox))
