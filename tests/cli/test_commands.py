@@ -253,6 +253,7 @@ def test_the_readmes_examples_run(demo, command, tmp_path, monkeypatch):
     assert [command(*shlex.split(line, comments=True)[1:])[0] for line in lines] == [0] * 6
 
 
+@pytest.mark.slow
 def test_small_seeded_simulation(command, tmp_path):
     assert command("simulate", "--repeats", 3, "--out", tmp_path)[0] == 0
     beyond = pd.read_csv(tmp_path / "type-one-error.csv")
