@@ -29,5 +29,5 @@ def divide(top: Floats | float, bottom: Floats) -> Floats:
 
 
 def from_the_end(values: Floats) -> Floats:
-    """Running totals from the last entry back to the first."""
-    return values[::-1].cumsum()[::-1]
+    """Running totals along the last axis, from its last entry back to its first."""
+    return values[..., ::-1].cumsum(-1)[..., ::-1]

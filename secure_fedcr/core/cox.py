@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Array, Floats, divide
+from secure_fedcr.core.arrays import Array, Floats, divide, from_the_end
 from secure_fedcr.core.hazards import uncensored
 
 _CENSORED, _EVENT, _COMPETING, _BEYOND = range(4)  # how a patient's follow-up ended
@@ -62,7 +62,7 @@ def derivatives(
         """From totals by (…, kind, tick)."""
         competing = own[..., _COMPETING, :] * carried
         earlier = np.concatenate([0 * competing[..., :1], competing[..., :-1]], -1).cumsum(-1)
-        at_each_tick: Floats = own.sum(-2)[..., ::-1].cumsum(-1)[..., ::-1] - (own * gone).sum(-2) + stay * earlier
+        at_each_tick: Floats = from_the_end(own.sum(-2)) - (own * gone).sum(-2) + stay * earlier
         return at_each_tick
 
     def while_at_risk(per_tick: Floats) -> Floats:

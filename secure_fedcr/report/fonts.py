@@ -35,9 +35,8 @@ def fallbacks(text: str) -> list[str]:
     missing -= _drawn(font_manager.findfont(font_manager.FontProperties()), missing)
     offers = {entry.name: _drawn(entry.fname, missing) for entry in _installed()} if missing else {}
     families = []
-    while best := max(offers, key=lambda name: len(offers[name] & missing), default=""):
-        if not offers[best] & missing:
-            break
+    while any(offer & missing for offer in offers.values()):
+        best = max(offers, key=lambda name: len(offers[name] & missing))
         families.append(best)
         missing -= offers[best]
     return families
