@@ -1,7 +1,8 @@
 """One site's patients, coded as the plan says."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,46 @@ from secure_fedcr.plan import LeftOut
 CHUNK = 1 << 15  # rows worked on at once, which bounds memory and stays in the processor's cache
 
 
+class Standing(IntEnum):
+    """How far a row takes part in one analysis of a noisy study."""
+
+    COUNTED = 0
+    UNFOLLOWED = 1  # it lacks follow-up. It still helps to make the weights, so that follow-up reaches none of them.
+    INCOMPLETE = 2  # it lacks another value
+    INELIGIBLE = 3
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Columns of equal length, one entry a patient."""
+    """Columns of equal length, one entry a patient.
+
+    For an exact study they hold the patients who count. For a noisy one they hold every row of the file, with its
+    `standing`, so that variants can share the columns that they have in common.
+    """
 
     tick: NDArray[np.int32]  # follow-up in whole ticks; anything past the horizon is horizon + 1
     outcome: NDArray[np.uint8]  # 0 is censored, and j is the plan's j-th cause
     exposed: NDArray[np.bool_]
     covariates: tuple[NDArray[Any], ...]  # in the plan's order: float64 values, or int16 indices into `categories`
     left_out: Mapping[LeftOut, int] = field(default_factory=dict)  # of a whole site, if the plan counts them
+    supplied: NDArray[np.float64] | None = None  # the site's own scores or weights
+    standing: NDArray[np.uint8] | None = None  # None if every row counts
+    variants: tuple["Rows", ...] = ()  # the same patients as each of the plan's variants codes them
 
     def __len__(self) -> int:
         return len(self.tick)
 
     def __getitem__(self, which: slice | NDArray[Any]) -> "Rows":
-        return Rows(
-            self.tick[which], self.outcome[which], self.exposed[which], tuple(c[which] for c in self.covariates)
-        )
+        return _combined([self], lambda columns: columns[0][which], {})
+
+    @property
+    def standings(self) -> NDArray[np.uint8]:
+        return np.zeros(len(self), np.uint8) if self.standing is None else self.standing
+
+    def counted(self) -> "Rows":
+        """The patients of the main analysis."""
+        main = replace(self, variants=())
+        return main[np.flatnonzero(self.standings == Standing.COUNTED)] if self.standings.any() else main
 
     def in_arm(self, arm: int) -> "Rows":
         """The control arm is 0, and the exposed arm 1."""
@@ -46,10 +70,27 @@ class Rows:
         return digest(np.sort(table.view(f"V{table.shape[1] * 8}").ravel()).tobytes() + left_out)
 
 
-def concatenate(parts: Sequence[Rows]) -> Rows:
+NOBODY = Rows(np.zeros(0, np.int32), np.zeros(0, np.uint8), np.zeros(0, np.bool_), ())
+
+
+def _combined(parts: Sequence[Rows], combine: Callable[[Sequence[Any]], Any], done: dict[tuple[int, ...], Any]) -> Rows:
+    """Each column, from the parts' own. One that variants share is worked on once, and stays shared."""
+
+    def column(own: Sequence[Any]) -> Any:
+        if own[0] is not None and (key := tuple(map(id, own))) not in done:
+            done[key] = combine(own)
+        return None if own[0] is None else done[key]
+
     return Rows(
-        np.concatenate([part.tick for part in parts]),
-        np.concatenate([part.outcome for part in parts]),
-        np.concatenate([part.exposed for part in parts]),
-        tuple(np.concatenate(columns) for columns in zip(*(part.covariates for part in parts), strict=True)),
+        column([part.tick for part in parts]),
+        column([part.outcome for part in parts]),
+        column([part.exposed for part in parts]),
+        tuple(map(column, zip(*(part.covariates for part in parts), strict=True))),
+        supplied=column([part.supplied for part in parts]),
+        standing=column([part.standing for part in parts]),
+        variants=tuple(_combined(own, combine, done) for own in zip(*(part.variants for part in parts), strict=True)),
     )
+
+
+def concatenate(parts: Sequence[Rows]) -> Rows:
+    return _combined(parts, np.concatenate, {})

@@ -58,6 +58,9 @@ control = []
 [data]
 missing = "stop"  # or "drop", to leave out rows with a missing value
 
+{method}"""
+
+_EXACT = """\
 [analysis]
 adjust_for_site = true  # compare the arms within each site; a site that lacks an arm is then not counted
 hazard_ratios = true  # cause-specific and subdistribution, with the log-rank and Gray tests
@@ -69,6 +72,28 @@ min_count = {min_count}  # no sum over fewer patients is opened
 colluding_sites = {colluding_sites}  # even if this many sites subtract their own
 """
 
+_NOISY = """\
+[analysis]
+method = "noisy"
+hazard_ratios = true  # cause-specific and subdistribution, overall and between report times
+# subgroups = ["sex"]  # covariates with levels, each of which gets curves of its own
+
+[weights]
+target = "overlap"  # the patients who could have been in either arm. It needs the least noise.
+# For the exposed patients, write target = "exposed" and max = {exposed:g}.
+# For everybody, write target = "all" and max = {all:g}. `secure-fedcr rehearse` tries other values of max.
+
+[privacy]
+epsilon = 5  # the budget that this study spends. The default policy allows three such studies of a cohort.
+# min_sites = 3  # the coordinator may go on once this many sites have joined
+min_count = {min_count}  # no smaller count is shown
+colluding_sites = {colluding_sites}  # the noise is enough even if this many sites take their part of it out
+
+# Each further analysis is this plan with some keys changed. They share the one budget.
+# [variants."Under 80"]
+# eligibility = {{ age = {{ range = [18, 79] }} }}
+"""
+
 
 @dataclass(frozen=True)
 class _Profile:
@@ -78,9 +103,10 @@ class _Profile:
     numeric: bool
     dates: bool
     codes: tuple[str, ...]
+    rarest: float = 0.1  # the share of the rarest of those codes
 
 
-def draft_plan(path: str | Path, mapping: SiteMapping | None = None) -> str:
+def draft_plan(path: str | Path, mapping: SiteMapping | None = None, *, noisy: bool = False) -> str:
     """Commented TOML. What the codes mean is left for the analyst to say, so it does not load until edited."""
     mapping = mapping or SiteMapping()
     try:
@@ -113,8 +139,14 @@ def draft_plan(path: str | Path, mapping: SiteMapping | None = None) -> str:
         exposure=as_toml(exposure.name),
         exposure_codes=f"  # its codes: {as_toml(exposure.codes)}" if exposure.codes else "",
         covariates="".join(_covariate(profile) for profile in spare if not profile.dates),
-        **Privacy().model_dump(),
+        method=(_NOISY if noisy else _EXACT).format(**Privacy().model_dump(), **_maxima(exposure.rarest)),
+        min_count=Privacy().min_count,
     )
+
+
+def _maxima(rarest: float) -> dict[str, int]:
+    """Round numbers, from the smaller arm's share. Either arm may turn out to be the exposed one."""
+    return {"exposed": 1 if rarest < 0.15 else 3, "all": next((n for n in (5, 10, 20, 30, 50) if n * rarest >= 2), 100)}
 
 
 def _profiles(sheet: Sheet, mapping: SiteMapping) -> Iterator[_Profile]:
@@ -128,7 +160,9 @@ def _profiles(sheet: Sheet, mapping: SiteMapping) -> Iterator[_Profile]:
         counts = count_codes(Column.of(sheet, title, missing.get(fold(name), frozenset()), []))
         dates = sum(bool(_DATE.match(text)) for text in counts) > len(counts) / 2
         numeric = not dates and sum(map(_is_number, counts)) > len(counts) / 2
-        yield _Profile(name, numeric, dates, recoded.get(fold(name)) or _common_codes(counts))
+        common = _common_codes(counts)
+        rarest = min((counts[code] / counts.total() for code in common), default=0.1)
+        yield _Profile(name, numeric, dates, recoded.get(fold(name)) or common, rarest)
 
 
 def count_codes(column: Column) -> Counter[str]:

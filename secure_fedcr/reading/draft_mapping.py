@@ -10,7 +10,7 @@ from secure_fedcr.plan import Plan, fold
 from secure_fedcr.reading.column import Column, code_of
 from secure_fedcr.reading.draft import as_toml, count_codes
 from secure_fedcr.reading.formats import read_sheet
-from secure_fedcr.reading.layout import lay_out
+from secure_fedcr.reading.layout import Layout, lay_out
 from secure_fedcr.reading.mapping import SiteMapping
 
 _MOST_CODES = 30
@@ -22,12 +22,14 @@ _OPENING = """\
 
 def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
     """Commented TOML that keeps what `mapping` says. It does not load until every difference is settled."""
+    plans = plan.every_plan()
     try:
-        layout, sheet = lay_out(plan, mapping), read_sheet(Path(path), None, (), mapping)
+        layouts, sheet = lay_out(plans, mapping), read_sheet(Path(path), None, (), mapping)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
     titles = {fold(title): title for title in sheet.frame.columns}
-    spare = {name: title for name, title in titles.items() if name not in map(fold, layout.wanted)}
+    wanted = {fold(title) for layout in layouts for title in layout.wanted}
+    spare = {name: title for name, title in titles.items() if name not in wanted}
     renamed = {fold(name): own for name, own in mapping.columns.items()}
     recoded = {fold(name): own for name, own in mapping.codes.items()}
     lines = [
@@ -38,7 +40,10 @@ def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
     lines += [*_pairs(mapping.time.model_dump(exclude_defaults=True)), "", "[columns]"]
     lines += [f"# Your columns that are not yet used: {as_toml(tuple(spare.values()))}"] * bool(spare)
     codes = []
-    for name in plan.columns:
+    readers: dict[str, tuple[Plan, Layout]] = {}  # by column: the first analysis that reads it
+    for reader in zip(plans, layouts, strict=True):
+        readers |= {name: reader for name in reader[0].columns if name not in readers}
+    for name, (reading, layout) in readers.items():
         own = renamed.get(fold(name), name)
         title = titles.get(fold(own))
         if not title and own in layout.wanted:
@@ -57,7 +62,7 @@ def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
             codes.append(f"# Your codes to place, here or under [missing]: {as_toml(tuple(strange[:_MOST_CODES]))}")
             codes += [f"# and {len(strange) - _MOST_CODES:,} or more others"] * (len(strange) > _MOST_CODES)
             seen = set(map(fold, count_codes(column)))
-            for code, meaning in _meanings(plan, name).items():
+            for code, meaning in _meanings(reading, name).items():
                 if fold(code) not in map(fold, given):
                     codes.append(f"{as_toml(code)} = {as_toml((code,) if fold(code) in seen else ())}{meaning}")
     return "\n".join([*lines, *codes, "", "[missing]", *_pairs(mapping.missing), ""])

@@ -1,5 +1,6 @@
 """The plan in one site's terms: which of its columns and codes stand for the plan's."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ class Layout:
     unit: Unit  # of the durations, or of the difference of the dates
     events: Mapping[str, int]  # the site's columns of events' dates, if any, in tie order: each one's cause in `Rows`
     names: Mapping[str, str]  # the site's name for each of the plan's other columns
+    titles: Mapping[str, str]  # and for every column that the mapping's [missing] may name
     codes: Mapping[str, Mapping[str, int]]  # by the plan's column: what each of the site's codes is in `Rows`
     missing: Mapping[str, frozenset[str]]  # by the site's column: its own codes for a missing value, folded
     criteria: Mapping[str, tuple[str, set[str]]]  # by the plan's column: the site's, and its listed codes, folded
@@ -22,35 +24,76 @@ class Layout:
     wanted: tuple[str, ...]  # all the site's columns that are read
 
 
-def lay_out(plan: Plan, mapping: SiteMapping) -> Layout:
-    groups: dict[str, Sequence[Sequence[str]]] = {
-        plan.outcome.column: [plan.outcome.censored, *plan.outcome.causes.values()],
+def code_groups(plan: Plan) -> dict[str, Sequence[Sequence[str]]]:
+    """By column of codes: the plan's codes for each value that it has in `Rows`."""
+    outcome = {plan.outcome.column: [plan.outcome.censored, *plan.outcome.causes.values()]}
+    return {
+        **({} if plan.outcome.tie_order else outcome),
         plan.exposure.column: [plan.exposure.control, plan.exposure.exposed, plan.exposure.excluded],
         **{name: c.classes for name, c in plan.covariates.items() if c.levels},
     }
-    dated = groups.pop(plan.outcome.column) if plan.outcome.tie_order else ()
-    cause_of = {fold(name): cause for cause, columns in enumerate(dated) for name in columns}
-    _refuse_strangers(mapping.columns, plan.columns, "[columns]")
-    listed = {name: own.keep or own.drop for name, own in plan.criteria.items()}
-    _refuse_strangers(mapping.codes, [*groups, *(name for name in listed if listed[name])], "[codes]")
-    renamed = {fold(planned): own for planned, own in mapping.columns.items()}
+
+
+def lay_out(plans: Sequence[Plan], mapping: SiteMapping) -> list[Layout]:
+    """One for each analysis, the main one first. A mapping may speak of any of them."""
+    declared: dict[str, list[str]] = {}
+    for name, groups in (pair for plan in plans for pair in code_groups(plan).items()):
+        declared.setdefault(name, []).extend(code for codes in groups for code in codes)
+    columns = [name for plan in plans for name in plan.columns]
+    listed = [name for plan in plans for name, own in plan.criteria.items() if own.keep or own.drop]
+    _refuse_strangers(mapping.columns, columns, "[columns]")
+    _refuse_strangers(mapping.codes, [*declared, *listed], "[codes]")
     recoded = {fold(planned): own for planned, own in mapping.codes.items()}
+    for name, codes in declared.items():
+        _refuse_strangers(recoded.get(fold(name), {}), codes, f"[codes.{name}]")
+    layouts = [_lay_out(plan, plans[0], mapping) for plan in plans]
+    _refuse_strangers(mapping.missing, [name for layout in layouts for name in layout.titles], "[missing]")
+    if plans[0].noisy:
+        followed = {fold(title) for pair in zip(plans, layouts, strict=True) for title in follow_up_titles(*pair)}
+        for title in (title for pair in zip(plans, layouts, strict=True) for title in baseline_titles(*pair)):
+            if fold(title) in followed:
+                raise DataError(
+                    f"the mapping uses the column {quote(title)} for follow-up, and also to select or weight patients. "
+                    "The noise protects follow-up only if no weight depends on it. Give each its own column."
+                )
+    return layouts
+
+
+def follow_up_titles(plan: Plan, layout: Layout) -> set[str]:
+    """The site's columns that say what happened after the start."""
+    return {layout.times[-1], *(layout.titles[name] for name in plan.outcome.columns)}
+
+
+def baseline_titles(plan: Plan, layout: Layout) -> set[str]:
+    """And those that select, divide or weight the patients."""
+    return {layout.titles[name] for name in plan.baseline}
+
+
+def _lay_out(plan: Plan, main: Plan, mapping: SiteMapping) -> Layout:
+    groups, own = code_groups(plan), mapping.time
+    causes = enumerate(plan.outcome.causes.values(), 1)
+    cause_of = {fold(name): cause for cause, columns in causes for name in columns}
+    listed = {name: criterion.keep or criterion.drop for name, criterion in plan.criteria.items()}
+    renamed = {fold(planned): title for planned, title in mapping.columns.items()}
+    recoded = {fold(planned): codes for planned, codes in mapping.codes.items()}
+    own_times = tuple(name for name in (own.column, own.start, own.end) if name)
+    if len(own_times) == len(main.time.columns):
+        renamed |= zip(map(fold, main.time.columns), own_times, strict=True)
     names = {name: renamed.get(fold(name), name) for name in plan.columns}
-    planned_times = tuple(names.pop(name) for name in (plan.time.column, plan.time.start, plan.time.end) if name)
-    own = mapping.time
-    times = tuple(name for name in (own.column, own.start, own.end) if name) or planned_times
-    if own.unit and len(times) == 2:
+    planned_times = tuple(names.pop(name) for name in plan.time.columns)
+    times = own_times if own_times and plan.time.columns == main.time.columns else planned_times
+    if own.unit and len(times) == 2 and plan is main:
         raise DataError("the plan's follow-up is two dates, so the mapping's [time] needs a `column` beside `unit`.")
-    if dated and len(times) == 1:
+    if plan.outcome.tie_order and len(times) == 1:
         raise DataError("the plan has a date for each event, so the mapping's [time] needs `start` and `end`.")
     wanted = (*times, *names.values(), *([mapping.id] if mapping.id else []))
-    if twice := [name for name in wanted if sum(fold(name) == fold(other) for other in wanted) > 1]:
-        raise DataError(f"the mapping uses the column {quote(twice[0])} for two things. Give each its own column.")
-    own_names = {**{title: title for title in times}, **names}
+    if twice := [name for name, count in Counter(map(fold, wanted)).items() if count > 1]:
+        title = next(name for name in wanted if fold(name) == twice[0])
+        raise DataError(f"the mapping uses the column {quote(title)} for two things. Give each its own column.")
+    titles = {**{title: title for title in times}, **names}
     if len(times) == len(planned_times):
-        own_names |= zip(planned_times, times, strict=True)
-    _refuse_strangers(mapping.missing, own_names, "[missing]")
-    titles = {fold(name): title for name, title in own_names.items()}
+        titles |= zip(plan.time.columns, times, strict=True)
+    by_name = {fold(name): title for name, title in titles.items()}
     analysed = {
         name: title for name, title in names.items() if name in plan.analysed and name not in plan.outcome.tie_order
     }
@@ -62,10 +105,15 @@ def lay_out(plan: Plan, mapping: SiteMapping) -> Layout:
         unit="days" if len(times) == 2 else own.unit or plan.time.unit,
         events={names[name]: cause_of[fold(name)] for name in plan.outcome.tie_order},
         names=analysed,
-        codes={name: _codes(name, codes, recoded.get(fold(name), {})) for name, codes in groups.items()},
-        missing={titles[fold(name)]: frozenset(map(fold, codes)) for name, codes in mapping.missing.items()},
+        titles=titles,
+        codes={name: _codes(codes, recoded.get(fold(name), {})) for name, codes in groups.items()},
+        missing={
+            by_name[fold(name)]: frozenset(map(fold, codes))
+            for name, codes in mapping.missing.items()
+            if fold(name) in by_name
+        },
         criteria={
-            name: (_title(name, own_names), _own_codes(codes, recoded.get(fold(name), {})))
+            name: (_title(name, titles), _own_codes(codes, recoded.get(fold(name), {})))
             for name, codes in listed.items()
         },
         numeric=(*(times if len(times) == 1 else ()), *dict.fromkeys(names[name] for name in numeric)),
@@ -89,17 +137,17 @@ def _own_codes(listed: Sequence[str], own: Mapping[str, Sequence[str]]) -> set[s
     }
 
 
-def _codes(column: str, groups: Sequence[Sequence[str]], own: Mapping[str, Sequence[str]]) -> dict[str, int]:
+def _codes(groups: Sequence[Sequence[str]], own: Mapping[str, Sequence[str]]) -> dict[str, int]:
     """A plan's code keeps its meaning only if the mapping neither replaces it nor uses it for something else."""
     planned = {code: index for index, codes in enumerate(groups) for code in codes}
-    _refuse_strangers(own, planned, f"[codes.{column}]")
     index_of = {fold(code): index for code, index in planned.items()}
-    mapped = {code: index_of[fold(target)] for target, codes in own.items() for code in codes}
-    taken = {fold(code) for code in (*own, *mapped)}
+    mapped = {code: index_of[fold(target)] for target in own if fold(target) in index_of for code in own[target]}
+    taken = {fold(code) for target, codes in own.items() for code in (target, *codes)}
     return {code: index for code, index in planned.items() if fold(code) not in taken} | mapped
 
 
 def _refuse_strangers(keys: Iterable[str], known: Iterable[str], table: str) -> None:
+    known = list(dict.fromkeys(known))
     folded = set(map(fold, known))
     for key in keys:
         if fold(key) not in folded:

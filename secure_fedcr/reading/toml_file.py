@@ -121,6 +121,8 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
 
 
 def _unknown_key(model: type[BaseModel], place: _Place) -> str:
+    if place[0] == "variants" and len(place) > 3:  # a variant's tables have the plan's keys
+        place = place[2:]
     key, here = str(place[-1]), _keys(model, place[:-1])
     homes = [f"under [{table}]" for table in model.model_fields if key in _keys(model, [table])]
     homes += ["at the top of the file, before any [table]"] * (key in model.model_fields)

@@ -16,7 +16,7 @@ from secure_fedcr.core.arrays import histograms
 from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method import pooled
-from secure_fedcr.plan import Method, Plan
+from secure_fedcr.plan import ExactMethod, Plan
 from secure_fedcr.result import Result
 from secure_fedcr.rows import Rows
 from secure_fedcr.simulation import networks, scenarios
@@ -24,7 +24,7 @@ from secure_fedcr.simulation.scenarios import CAUSES, HAZARD_RATIOS, SCENARIOS, 
 from secure_fedcr.study import local
 
 META = "meta-analysis"
-METHODS = ("pooled", *get_args(Method), META)
+METHODS = ("pooled", *get_args(ExactMethod), META)
 NAMES = (*SCENARIOS, networks.DIFFER, networks.VISITS, networks.TESTS)
 Rivals = dict[str, list[dict[str, Any]]]  # by method, its rows
 _KEPT = ("quantity", "cause", "arm", "time", "estimate", "se", "se_known_weights", "lower", "upper", "basis")
@@ -66,7 +66,7 @@ def _papers(name: str, hazard_ratio: float, rng: np.random.Generator, patients: 
     sites = scenarios.draw(rng, SCENARIOS[name], hazard_ratio, patients)
     rivals: Rivals = {META: list(meta_analysis(sites))}
     rivals |= _weighted("pooled", pooled.analyse, scenarios.plan("aggregate"), sites)
-    for method in get_args(Method):
+    for method in get_args(ExactMethod):
         rivals |= _weighted(method, local.compute, scenarios.plan(method), sites)
     return rivals, scenarios.truth(SCENARIOS[name].shape, hazard_ratio)
 

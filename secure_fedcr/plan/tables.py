@@ -1,0 +1,303 @@
+"""The tables of a plan, each with the checks that need no other table."""
+
+import math
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from protocol.record import added, digest
+from secure_fedcr.plan.names import Code, Codes, Name, Number, Positive, Table, fold, refuse_repeats
+
+MAX_CAUSES = 20
+MAX_COVARIATES = 100
+MAX_REPORT_TIMES = 64
+MAX_SUBGROUPS = 10
+MAX_TICKS = 100_000
+MAX_STRETCHES = 10_000
+STRETCHES = 16  # of equal length, beside the short early ones
+PATIENTS_PER_TIME_POINT = 10
+NO_EVENT = "no event"
+
+Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+ExactMethod = Literal["aggregate", "relay", "relay-as-published"]
+Method = Literal[ExactMethod, "noisy"]
+Target = Literal["overlap", "exposed", "all", "none"]
+Share = Annotated[Number, Field(ge=0.01, le=1000)]
+LeftOut = Literal["ineligible", "incomplete", "at a site with one arm"]
+DAYS_IN: dict[Unit, float] = {
+    "seconds": 1 / 86400,
+    "minutes": 1 / 1440,
+    "hours": 1 / 24,
+    "days": 1,
+    "weeks": 7,
+    "months": 365.25 / 12,
+    "years": 365.25,
+}
+
+
+class Time(Table):
+    """Follow-up, as one `column` of durations or as `start` and `end` columns of dates."""
+
+    column: Name | None = None
+    start: Name | None = None
+    end: Name | None = None
+    unit: Unit
+    resolution: Positive
+    report: tuple[Positive, ...] = Field(min_length=1, max_length=MAX_REPORT_TIMES)
+    stretches: int | None = added(None, ge=1, le=MAX_STRETCHES, strict=True)
+    visits: tuple[Positive, ...] = added((), max_length=1000)  # times at which many events are recorded
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (bool(self.column), bool(self.start), bool(self.end)) not in ((True, False, False), (False, True, True)):
+            raise ValueError("give either `column` (a duration) or both `start` and `end` (dates)")
+        if max(self.report) / self.resolution > MAX_TICKS:
+            raise ValueError(f"the horizon is more than {MAX_TICKS:,} times `resolution`; use a coarser resolution")
+        for time, tick in zip(self.report, self.marks, strict=True):
+            if not math.isclose(tick * self.resolution, time, rel_tol=1e-6):
+                raise ValueError(
+                    f"the report time {time:g} is not a whole multiple of `resolution` ({self.resolution:g}); "
+                    f"the nearest is {max(tick, 1) * self.resolution:g}"
+                )
+        if any(a >= b for a, b in pairwise(self.marks)):
+            raise ValueError("`report` must list times in increasing order, each once")
+        return self
+
+    @property
+    def marks(self) -> tuple[int, ...]:
+        """The report times as ticks. The last is the horizon."""
+        return tuple(round(time / self.resolution) for time in self.report)
+
+    @property
+    def edges(self) -> tuple[int, ...]:
+        """For `noisy`: -1, and then the last tick of each stretch of time.
+
+        Tick 0, each report time and each visit is a stretch of its own. Early stretches double in length, since events
+        often crowd the first days. The others are about the horizon over `stretches` long, but by turns shorter and
+        longer, so that regular visits show as bunches and cannot pass for a steady rate.
+        """
+        horizon = self.marks[-1]
+        longest = -(-horizon // (self.stretches or STRETCHES))
+        visits = (math.ceil(time / self.resolution - 1e-6) for time in self.visits if time <= self.report[-1])
+        alone = {0, *self.marks, *visits}
+        fixed = sorted({*alone, *(tick - 1 for tick in alone), *(2**k for k in range(longest.bit_length()))})
+        edges = [-1]
+        for after, until in pairwise(fixed):
+            parts = -(-(until - after) // longest)
+            quarters = [4 * part - (part % 2) * (longest > 7) for part in range(1, parts)]
+            edges += [*(after + (until - after) * quarter // (4 * parts) for quarter in quarters), until]
+        return tuple(edges)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(name for name in (self.column, self.start, self.end) if name)
+
+
+class Outcome(Table):
+    """A `column` of codes; or, with `tie_order`, causes that each list columns of dates in place of codes."""
+
+    column: Name
+    censored: tuple[Code, ...] = Field(max_length=1000)
+    causes: dict[Name, Codes] = Field(min_length=1, max_length=MAX_CAUSES)
+    tie_order: tuple[Name, ...] = added((), max_length=MAX_COVARIATES)  # of events on one day, the first here counts
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_first_event(cls, given: Any) -> Any:
+        """The first event is as a column that each site derives, so that ledgers can compare it between studies."""
+        if not (isinstance(given, dict) and isinstance(dates := given.get("tie_order"), list | tuple) and dates):
+            return given
+        name = f"first of {', '.join(map(str, dates))}"
+        name = name if len(name) <= 200 else f"{name[:180]} {digest(name.encode())[:16]}"
+        if given.get("column", name) != name or given.get("censored", [NO_EVENT]) not in ([NO_EVENT], (NO_EVENT,)):
+            raise ValueError("give either `column` and `censored` (codes) or `tie_order` (columns of dates)")
+        return given | {"column": name, "censored": (NO_EVENT,)}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        listed = [code for codes in self.causes.values() for code in codes]
+        refuse_repeats("code", [*self.censored, *listed])
+        refuse_repeats("cause", self.causes)
+        if self.tie_order and sorted(map(fold, self.tie_order)) != sorted(map(fold, listed)):
+            raise ValueError(f"`tie_order` must list each of the causes' columns of dates once: {', '.join(listed)}")
+        return self
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those that are read."""
+        return self.tie_order or (self.column,)
+
+
+class Exposure(Table):
+    column: Name
+    exposed: Codes
+    control: Codes
+    excluded: tuple[Code, ...] = added((), max_length=1000)  # patients who are in neither arm, and are left out
+    exposed_label: Name | None = added(None)
+    control_label: Name | None = added(None)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        refuse_repeats("code", self.exposed + self.control + self.excluded)
+        return self
+
+
+class Covariate(Table):
+    """Numeric, with the `range` of allowed values, or categorical, with its `levels`."""
+
+    range: tuple[Number, Number] | None = None
+    levels: tuple[Code, ...] = ()
+    merge: tuple[Codes, ...] = added(())  # each list of levels is analysed as one
+    ordered: bool = added(False, strict=True)  # a rare level then joins its neighbour
+    label: Name | None = added(None)
+    spline: bool = added(False, strict=True)  # a number enters the site's model as a curve, and not as a line
+    missing: Literal["keep"] | None = added(None)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.spline and not self.range:
+            raise ValueError("`spline` goes with a `range`")
+        if self.missing and not self.range:
+            raise ValueError("`missing` goes with a `range`")
+        if bool(self.range) == bool(self.levels):
+            raise ValueError("give either `range = [lowest, highest]` or `levels = [...]`")
+        if self.range and not -1e15 <= self.range[0] < self.range[1] <= 1e15:
+            raise ValueError("`range` must be [lowest, highest], the lowest first, both within ±1e15")
+        if self.ordered and self.range:
+            raise ValueError("`ordered` goes with `levels`; a `range` is in order already")
+        if len(self.levels) == 1:
+            raise ValueError("`levels` needs at least two levels")
+        refuse_repeats("level", self.levels)
+        refuse_repeats("merged level", (level for levels in self.merge for level in levels))
+        if unknown := [level for own in self.merge for level in own if fold(level) not in map(fold, self.levels)]:
+            raise ValueError(f"`merge` names {unknown[0]!r}, which is not among the `levels`")
+        if len(self.classes) == 1:
+            raise ValueError("`merge` leaves a single level; remove the covariate instead")
+        return self
+
+    @property
+    def classes(self) -> tuple[tuple[str, ...], ...]:
+        """The levels that are analysed as one, in the order of the first of each."""
+        holder = {fold(level): fold(levels[0]) for levels in self.merge for level in levels}
+        found: dict[str, tuple[str, ...]] = {}
+        for level in self.levels:
+            key = holder.get(fold(level), fold(level))
+            found[key] = (*found.get(key, ()), level)
+        return tuple(found.values())
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        """The name of each class. A patient's coded value is an index into these."""
+        return tuple(" or ".join(levels) for levels in self.classes)
+
+
+class Criterion(Table):
+    """Eligible rows have a number in the `range`, or one of the codes in `keep`, or none of those in `drop`."""
+
+    range: tuple[Number, Number] | None = None
+    keep: tuple[Code, ...] = Field(default=(), max_length=1000)
+    drop: tuple[Code, ...] = Field(default=(), max_length=1000)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(map(bool, (self.range, self.keep, self.drop))) != 1:
+            raise ValueError("give one of `range = [lowest, highest]`, `keep = [...]` and `drop = [...]`")
+        if self.range and self.range[0] > self.range[1]:
+            raise ValueError("`range` must be [lowest, highest], the lowest first")
+        return self
+
+    def __str__(self) -> str:
+        if self.range:
+            return f"from {self.range[0]:g} to {self.range[1]:g}"
+        return " or ".join(self.keep) or f"not {' or '.join(self.drop)}"
+
+
+class Privacy(Table):
+    min_count: int = Field(default=11, ge=1, le=100, strict=True)
+    colluding_sites: int = Field(default=1, ge=0, le=10, strict=True)
+    epsilon: Annotated[Number, Field(ge=0.01, le=1_000_000)] | None = added(None)
+    min_sites: int | None = added(None, le=500, strict=True)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min_sites is not None and self.min_sites < (least := self.colluding_sites + 2):
+            raise ValueError(
+                f"`min_sites` must be at least `colluding_sites` + 2, which is {least}, or the coordinator could go on "
+                "with a single other site and read its totals. Raise it, or remove it to wait for every site"
+            )
+        return self
+
+    @property
+    def cap(self) -> int:
+        """The most that one site counts toward a group: `min_count`, raised if a cell could hold under ten."""
+        return max(self.min_count, math.ceil(PATIENTS_PER_TIME_POINT / (self.colluding_sites + 1)))
+
+    @property
+    def threshold(self) -> int:
+        """The capped total at which a group passes the gate."""
+        return (self.colluding_sites + 1) * self.cap
+
+
+class Analysis(Table):
+    method: Method = "aggregate"
+    max_weight: Number = Field(default=20, ge=1, le=1000)
+    adjust_for_site: bool = added(False, strict=True)
+    hazard_ratios: bool = added(False, strict=True)
+    regression: bool = added(False, strict=True)
+    subgroups: tuple[Name, ...] = added((), max_length=MAX_SUBGROUPS)
+    share: Share | None = added(None)  # the main analysis's part of the budget
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key in ("adjust_for_site", "hazard_ratios", "regression", "subgroups"):
+            if getattr(self, key) and self.method.startswith("relay"):
+                raise ValueError(f'the method "{self.method}" cannot do `{key}`; use "aggregate", or remove that key')
+        if self.method == "noisy" and self.regression:
+            raise ValueError(
+                'the method "noisy" cannot do `regression`, since nothing bounds how far one patient moves such a '
+                'model. Remove that key and use `hazard_ratios`, which are weighted, or use "aggregate"'
+            )
+        if self.method == "noisy" and self.max_weight != Analysis.model_fields["max_weight"].default:
+            raise ValueError('the method "noisy" has no `max_weight`; give `max` under [weights] instead')
+        refuse_repeats("subgroup", self.subgroups)
+        return self
+
+
+class Weights(Table):
+    """How each site weights its own patients: by a fit on the covariates, by its own `score`, or by a `column`."""
+
+    target: Target | None = added(None)
+    max: Annotated[Positive, Field(le=1_000_000)] | None = added(None)
+    score: Name | None = added(None)
+    column: Name | None = added(None)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.column and (self.score or self.target):
+            raise ValueError("a `column` holds finished weights, so it takes no `score` or `target`; remove those")
+        if self.target == "none" and (self.score or self.max):
+            raise ValueError('target = "none" means no weights, so it takes no `score` or `max`; remove those')
+        if self.column and not self.max:
+            raise ValueError("a `column` of weights needs `max`, the largest that it may hold; for matching, max = 1")
+        if self.target in ("exposed", "all") and not (self.max and self.max >= 1):
+            raise ValueError(
+                f'target = "{self.target}" needs `max`, the largest weight, of 1 or more. The noise grows with it. Try '
+                f"{1 if self.target == 'exposed' else 20}, and see what `secure-fedcr rehearse` suggests"
+            )
+        if not self.column and self.target in (None, "overlap") and self.max not in (None, 1):
+            raise ValueError('overlap weights are at most 1, so remove `max`, or give target = "exposed" or "all"')
+        return self
+
+    @property
+    def supplied(self) -> str | None:
+        """The column that the site's own tool has filled."""
+        return self.score or self.column
+
+    @property
+    def largest(self) -> float:
+        return self.max or 1.0
+
+
+class Data(Table):
+    missing: Literal["stop", "drop"] = "stop"

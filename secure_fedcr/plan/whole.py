@@ -1,0 +1,201 @@
+"""The whole plan, with the checks that span its tables."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from protocol.record import added
+from secure_fedcr.plan.names import Name, Table, fold, refuse_repeats
+from secure_fedcr.plan.tables import (
+    MAX_COVARIATES,
+    Analysis,
+    Covariate,
+    Criterion,
+    Data,
+    Exposure,
+    LeftOut,
+    Outcome,
+    Privacy,
+    Time,
+    Weights,
+)
+from secure_fedcr.plan.variants import Variant, alone, applied
+
+MAX_LEVELS = 300  # over all covariates together; a numeric covariate counts as two
+MAX_TABLES = 2_000_000  # (causes + 1)² × ticks, which the influence tables grow with
+MAX_VARIANTS = 500  # with the levels of subgroups
+MAX_CURVE_VALUES = 500_000  # in a noisy study's message: 2 × (causes + 1) × stretches for each analysis
+
+
+class Plan(Table):
+    """A study's plan. `load_plan` reads one from a TOML file."""
+
+    format: Literal[1] = 1
+    name: Name
+    time: Time
+    outcome: Outcome
+    exposure: Exposure
+    covariates: dict[Name, Covariate] = Field(default_factory=dict, max_length=MAX_COVARIATES)
+    data: Data = Data()
+    privacy: Privacy = Privacy()
+    analysis: Analysis = Analysis()
+    eligibility: dict[Name, Criterion] = added({}, max_length=MAX_COVARIATES)
+    weights: Weights = added(Weights())
+    variants: dict[Name, Variant] = added({}, max_length=MAX_VARIANTS)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        refuse_repeats("column", self.analysed)
+        refuse_repeats("column", dict.fromkeys([*self.analysed, *self.eligibility]))
+        if self.outcome.tie_order and not self.time.start:
+            raise ValueError("with dates of events, [time] needs `start`, and `end` for the date of last contact")
+        if self.exposure.excluded and self.exposure.column in self.eligibility:
+            raise ValueError("give `excluded` under [exposure], or that column under [eligibility], but not both")
+        for name in self.analysis.subgroups:
+            if not (name in self.covariates and self.covariates[name].levels):
+                raise ValueError(f"the subgroup {name!r} must be under [covariates], with `levels`")
+        if sum(len(covariate.levels) or 2 for covariate in self.covariates.values()) > MAX_LEVELS:
+            raise ValueError(f"the covariates have more than {MAX_LEVELS} levels together; merge or remove some")
+        if self.horizon > (most := MAX_TABLES // (len(self.causes) + 1) ** 2):
+            raise ValueError(f"with this many causes the horizon may be {most:,} ticks; use a coarser `resolution`")
+        if self.noisy:
+            self._check_noisy()
+        elif wanted := [name for name, given in self._noisy_keys().items() if given]:
+            raise ValueError(f'{wanted[0]} goes with method = "noisy" under [analysis]. Set that, or remove it')
+        return self
+
+    def _noisy_keys(self) -> dict[str, object]:
+        return {
+            "`epsilon`": self.privacy.epsilon,
+            "`min_sites`": self.privacy.min_sites,
+            "`share`": self.analysis.share,
+            "[weights]": self.weights != Weights(),
+            "[variants]": self.variants,
+            "`stretches`": self.time.stretches,
+            "`visits`": self.time.visits,
+            "`spline`": any(covariate.spline for covariate in self.covariates.values()),
+            '`missing = "keep"` for a number without `cuts`': any(
+                covariate.missing and not covariate.categories for covariate in self.covariates.values()
+            ),
+        }
+
+    def _check_noisy(self) -> None:
+        if not self.privacy.epsilon:
+            raise ValueError(
+                'the method "noisy" needs `epsilon` under [privacy], the budget that the study spends. Try '
+                "epsilon = 5: the default policy allows three such studies of a cohort"
+            )
+        if self.weights.target == "none" and self.analysis.adjust_for_site:
+            raise ValueError('`adjust_for_site` needs weights. Remove it, or target = "none" under [weights]')
+        levels = [level for name in self.analysis.subgroups for level in self.levels_of(name)]
+        refuse_repeats("variant or subgroup", [*self.variants, *levels])
+        if len(self.variants) + len(levels) > MAX_VARIANTS:
+            raise ValueError(f"there are more than {MAX_VARIANTS} variants and subgroups' levels; remove some")
+        variants = self.variant_plans()
+        analysed = [*[self] * (1 + len(levels)), *variants.values()]
+        values = sum(2 * (len(own.causes) + 1) * (len(own.time.edges) - 1) for own in analysed)
+        if values > MAX_CURVE_VALUES:
+            raise ValueError(
+                f"the curves would take {values:,} values in a site's message, and the limit is {MAX_CURVE_VALUES:,}. "
+                "Ask for fewer `stretches`, `visits`, variants or subgroups"
+            )
+        plans = {"the main analysis": self} | {f"the variant {name!r}": own for name, own in variants.items()}
+        refuse_repeats("column", dict.fromkeys(column for own in plans.values() for column in own.columns))
+        followed = {fold(column): where for where, own in plans.items() for column in own.follow_up}
+        for where, own in plans.items():
+            if late := [column for column in own.baseline if fold(column) in followed]:
+                raise ValueError(
+                    f"{where} selects or weights by {late[0]!r}, which is follow-up in {followed[fold(late[0])]}. The "
+                    "noise protects follow-up only if no weight depends on it. Use a column that is known at the start"
+                )
+
+    def variant_plans(self) -> dict[str, "Plan"]:
+        """Each variant as an ordinary plan."""
+        keys, plans, faults = self.model_dump(exclude={"variants"}) if self.variants else {}, {}, list[Any]()
+        for name, variant in self.variants.items():
+            try:
+                plans[name] = Plan.model_validate(applied(keys, name, variant))
+            except ValidationError as error:
+                faults += [fault | {"loc": ("variants", name, *fault["loc"])} for fault in error.errors()]
+        if faults:
+            raise ValidationError.from_exception_data("Plan", faults)
+        return plans
+
+    def every_plan(self) -> list["Plan"]:
+        """This one, and then its variants."""
+        return [self, *self.variant_plans().values()]
+
+    def main_plan(self) -> "Plan":
+        """Without the variants and subgroups."""
+        return Plan.model_validate(alone(self.model_dump(exclude={"variants"})))
+
+    def levels_of(self, subgroup: str) -> tuple[str, ...]:
+        """The names that a subgroup's levels have as variants."""
+        return tuple(f"{subgroup}: {level}" for level in self.covariates[subgroup].categories)
+
+    @property
+    def noisy(self) -> bool:
+        return self.analysis.method == "noisy"
+
+    @property
+    def follow_up(self) -> tuple[str, ...]:
+        """The columns that say what happened after the start."""
+        return (*(name for name in (self.time.column, self.time.end) if name), *self.outcome.columns)
+
+    @property
+    def baseline(self) -> tuple[str, ...]:
+        """The columns that select, divide or weight the patients."""
+        supplied = [self.weights.supplied] if self.weights.supplied else []
+        return tuple(dict.fromkeys([self.exposure.column, *self.covariates, *supplied, *self.eligibility]))
+
+    @property
+    def criteria(self) -> dict[str, Criterion]:
+        """By column, all that makes a row eligible."""
+        excluded = self.exposure.excluded
+        return self.eligibility | ({self.exposure.column: Criterion(drop=excluded)} if excluded else {})
+
+    @property
+    def reasons_to_leave_out(self) -> tuple[LeftOut, ...]:
+        """Those whose numbers are counted. That opens more, so a plan without these newer keys has none."""
+        analysis = self.analysis
+        asked = bool(self.criteria or analysis.hazard_ratios or analysis.regression or analysis.subgroups)
+        possible: dict[LeftOut, object] = {
+            "ineligible": self.criteria,
+            "incomplete": self.data.missing == "drop",
+            "at a site with one arm": analysis.adjust_for_site,
+        }
+        return tuple(why for why, can in possible.items() if can and asked and analysis.method == "aggregate")
+
+    def label(self, name: str) -> str:
+        """Of an arm or a covariate, for people."""
+        arms = {"exposed": self.exposure.exposed_label, "control": self.exposure.control_label}
+        return (self.covariates[name].label if name in self.covariates else arms.get(name)) or name
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that the main analysis reads."""
+        return tuple(dict.fromkeys([*self.analysed, *self.eligibility]))
+
+    @property
+    def analysed(self) -> tuple[str, ...]:
+        supplied = [self.weights.supplied] if self.weights.supplied else []
+        return (*self.time.columns, *self.outcome.columns, self.exposure.column, *self.covariates, *supplied)
+
+    @property
+    def weighted(self) -> bool:
+        """Whether there is a weighted analysis. An exact study gives the unweighted one beside it."""
+        asked = bool(self.covariates) or self.analysis.adjust_for_site or self.weights != Weights()
+        return asked and self.weights.target != "none"
+
+    @property
+    def by_site(self) -> bool:
+        """Whether the weights compare the arms within each site."""
+        return self.analysis.adjust_for_site or (self.noisy and self.weighted and not self.weights.column)
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return tuple(self.outcome.causes)
+
+    @property
+    def horizon(self) -> int:
+        return round(self.time.report[-1] / self.time.resolution)

@@ -1,0 +1,61 @@
+"""Parts of a plan in words, for consent, the brief and the report."""
+
+from collections.abc import Iterable
+
+from secure_fedcr.plan.whole import Plan
+
+_TARGETS = {
+    "overlap": "overlap weights, which describe the patients who could have been in either arm",
+    "exposed": "weights of 1 and the odds, which describe the exposed patients",
+    "all": "inverse probability weights, which describe all the patients",
+}
+
+
+def joined(words: Iterable[str], last: str = "and") -> str:
+    *first, final = list(words) or [""]
+    return f"{', '.join(first)} {last} {final}" if first else final
+
+
+def weights(plan: Plan) -> str:
+    """Of a noisy plan, as a phrase."""
+    own = plan.weights
+    if not plan.weighted:
+        return "no weights"
+    if own.column:
+        levelled = ", scaled to the same total in both arms" * plan.analysis.adjust_for_site
+        return f"each site's own weights, from the column {own.column}, of at most {own.largest:g}{levelled}"
+    splines = [plan.label(name) + " (as a spline)" * covariate.spline for name, covariate in plan.covariates.items()]
+    source = f"a ridge logistic model of {joined(splines)} that each site fits to its own patients"
+    source = source if splines else "each site's share of exposed patients"
+    source = f"each site's own propensity scores, in the column {own.score}" if own.score else source
+    limit = f", shrunk to at most {own.largest:g}" * (own.target in ("exposed", "all"))
+    return f"{_TARGETS[own.target or 'overlap']}{limit}, made from {source}"
+
+
+def changes(main: Plan, variant: Plan) -> str:
+    """How a variant differs from the main analysis, as a phrase."""
+    found = []
+    if (variant.outcome, variant.time.columns) != (main.outcome, main.time.columns):
+        columns = joined((*variant.time.columns, *variant.outcome.columns))
+        found.append(f"the events are {joined(variant.causes)}, from {columns}")
+    if (variant.time.report, variant.time.unit) != (main.time.report, main.time.unit):
+        found.append(f"reported at {joined(f'{time:g}' for time in variant.time.report)} {variant.time.unit}")
+    if (arms := variant.exposure) != main.exposure:
+        found.append(f"{arms.column} {joined(arms.exposed, 'or')} is compared with {joined(arms.control, 'or')}")
+    found += [f"only {name} {own}" for name, own in variant.eligibility.items() if own != main.eligibility.get(name)]
+    found += [f"whatever their {name}" for name in main.eligibility if name not in variant.eligibility]
+    for verb, names in {
+        "also adjusted for": [name for name in variant.covariates if name not in main.covariates],
+        "not adjusted for": [name for name in main.covariates if name not in variant.covariates],
+        "another form of": [name for name, own in variant.covariates.items() if main.covariates.get(name, own) != own],
+    }.items():
+        found += [
+            f"{verb} {joined(variant.label(n) if n in variant.covariates else main.label(n) for n in names)}"
+        ] * bool(names)
+    found += [weights(variant).partition(", which")[0]] * (variant.weights != main.weights)
+    found += [f"max = {variant.weights.largest:g}"] * (
+        variant.weights.target in ("exposed", "all") and variant.weights != main.weights
+    )
+    found += [f"scores from {variant.weights.score}"] * (variant.weights.score not in (None, main.weights.score))
+    found += ["rows with a missing value are left out"] * (variant.data.missing == "drop" != main.data.missing)
+    return "; ".join(found) or "the same patients and model"
