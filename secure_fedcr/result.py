@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Literal
 
+from pydantic import ConfigDict
+
 from protocol.record import added
 from secure_fedcr.plan import Method, Plan, Table
 
@@ -12,16 +14,20 @@ AnalysisName = Literal["unweighted", "weighted"]
 Analyses = tuple[AnalysisName, ...]
 Quantity = Literal["cif", "rmtl", "survival", "rmst"]
 Arm = Literal["exposed", "control", "difference", "ratio"]
-Basis = Literal["updated", "interpolated", "withheld", "pooled"]
+Basis = Literal["updated", "interpolated", "withheld", "pooled", "noisy"]
 Model = Literal["cause-specific", "subdistribution"]
 MODELS: tuple[Model, Model] = ("cause-specific", "subdistribution")
-Precision = Literal["exact", "rounded", "withheld"]
+Precision = Literal["exact", "rounded", "withheld", "noisy"]
 Topic = Literal["withheld", "interpolated", "covariate", "precision", "method"]
 BOTH: Analyses = ("unweighted", "weighted")
 ARMS: tuple[Literal["control"], Literal["exposed"]] = ("control", "exposed")  # indexed by the exposure, 0 or 1
 
 
-class Estimate(Table):
+class Row(Table):
+    model_config = ConfigDict(ser_json_inf_nan="strings")  # under noise, a ratio may have no upper limit
+
+
+class Estimate(Row):
     """One row of estimates.csv. A difference is exposed minus control, and a ratio exposed over control."""
 
     analysis: AnalysisName
@@ -53,12 +59,13 @@ class Curve(Table):
 
 
 class AtRisk(Table):
-    """People, never weights: all of an arm at time 0, and those followed beyond each report time, approximately."""
+    """All of an arm at time 0, and those followed beyond each report time. They are people, unless `weighted`."""
 
     arm: Arm
     time: float
-    patients: int
+    patients: int | None  # None if a noisy number is under `min_count`
     at_most: bool = False  # the censored had no cells of their own, so they are still counted
+    weighted: bool = added(False)  # a total of weights, since a noisy study opens no other over time
 
 
 class Balance(Table):
@@ -70,9 +77,10 @@ class Balance(Table):
     exposed: float
     control: float
     standardised_difference: float
+    noise: float = added(0.0)  # the standard deviation that noise adds to that
 
 
-class Ratio(Table):
+class Ratio(Row):
     """What every row with a ratio has. A withheld one has no numbers, and a `reason`."""
 
     log_ratio: float | None = None
@@ -116,6 +124,25 @@ class Subgroup(Ratio):
     p_interaction: float | None = None
 
 
+class Period(Ratio):
+    """One row of periods.csv: the exposure's hazard ratio between two report times."""
+
+    analysis: AnalysisName
+    model: Model
+    cause: str
+    start: float
+    end: float
+    p_equal: float | None = None  # of the test that all this cause's periods have one ratio
+
+
+class Scores(Table):
+    """The smoothed density of an arm's propensity scores, at even steps from 0 to 1."""
+
+    arm: Arm
+    density: tuple[float, ...]
+    noise: tuple[float, ...]
+
+
 class OddsRatio(Ratio):
     """One row of propensity.csv: the odds of being exposed."""
 
@@ -130,11 +157,14 @@ class Baseline(Table):
     level: str
     arm: Arm
     patients: int | None
-    mean: float
+    mean: float | None
     sd: float | None
     difference_before: float  # standardised, exposed less control
     difference_after: float
     basis: Precision
+    noise: float = added(0.0)  # the standard deviation that noise adds to `patients`, or else to `mean`
+    noise_before: float = added(0.0)
+    noise_after: float = added(0.0)
 
 
 class Figure(Table):
@@ -146,6 +176,7 @@ class Figure(Table):
     value: float | None
     basis: Precision
     note: str = ""
+    noise: float = added(0.0)  # the standard deviation that noise adds
 
 
 _RATIO = ("ratio", "lower", "upper", "p_value")
@@ -169,6 +200,10 @@ TABLES: dict[str, tuple[str, tuple[str, ...]]] = {
     "odds_ratios": ("propensity.csv", ("term", "level", "log_ratio", "se", "basis", *_RATIO)),
     "baseline": ("baseline.csv", tuple(Baseline.model_fields)),
     "cohort": ("cohort.csv", tuple(Figure.model_fields)),
+    "periods": (
+        "periods.csv",
+        ("analysis", "model", "cause", "start", "end", "log_ratio", "se", "basis", *_RATIO, "p_equal", "reason"),
+    ),
 }
 
 
@@ -182,7 +217,7 @@ class Note(Table):
 class Result(Table):
     """A study's result, as saved in result.json."""
 
-    format: Literal[1, 2] = 1  # 2 if it has any of the further tables
+    format: Literal[1, 2, 3] = 1  # 2 if it has any of the further tables, and 3 if its plan's method is noisy
     plan: Plan
     method: Method | Literal["pooled"]
     sites: int
@@ -199,6 +234,9 @@ class Result(Table):
     odds_ratios: tuple[OddsRatio, ...] = added(())
     baseline: tuple[Baseline, ...] = added(())
     cohort: tuple[Figure, ...] = added(())
+    periods: tuple[Period, ...] = added(())
+    scores: tuple[Scores, ...] = added(())
+    variants: dict[str, "Result"] = added({})  # with the levels of subgroups, each a result of its own
 
     def estimates_frame(self) -> "pd.DataFrame":
         """The rows of estimates.csv. Withheld numbers are NaN."""
@@ -212,17 +250,29 @@ class Result(Table):
 
     def balance_frame(self) -> "pd.DataFrame":
         """Covariate balance before and after weighting."""
-        return _frame(self.balance, Balance)
+        frame = _frame(self.balance, Balance)
+        return frame if self.method == "noisy" else frame.drop(columns="noise")
+
+    def variants_frame(self) -> "pd.DataFrame":
+        """The rows of variants.csv: a column `variant`, and then those of `estimates_frame`."""
+        rows = [(name, row) for name, own in self.variants.items() for row in own.estimates]
+        frame = self.model_copy(update={"estimates": [row for _, row in rows]}).estimates_frame()
+        frame.insert(0, "variant", [name for name, _ in rows])
+        return frame
 
     def _further(self, name: str) -> "pd.DataFrame":
         import pandas as pd
 
-        frame = pd.DataFrame([dict(row) for row in getattr(self, name)], columns=list(TABLES[name][1]))
+        frame = pd.DataFrame([dict(row) for row in getattr(self, name)], columns=list(columns_of(self, name)))
         return frame.astype({column: float for column in frame.columns if frame[column].isna().all()})
 
     def hazards_frame(self) -> "pd.DataFrame":
         """The exposure's hazard ratios, with the log-rank and Gray tests."""
         return self._further("hazards")
+
+    def periods_frame(self) -> "pd.DataFrame":
+        """The exposure's hazard ratios between report times, with the test that they are equal."""
+        return self._further("periods")
 
     def regression_frame(self) -> "pd.DataFrame":
         """The coefficients of the Cox and Fine-Gray models."""
@@ -243,6 +293,11 @@ class Result(Table):
     def cohort_frame(self) -> "pd.DataFrame":
         """Patients, events and follow-up by arm, and the numbers left out."""
         return self._further("cohort")
+
+
+def columns_of(result: Result, table: str) -> tuple[str, ...]:
+    """Of one of `TABLES`, as its file has them."""
+    return tuple(name for name in TABLES[table][1] if result.method == "noisy" or not name.startswith("noise"))
 
 
 def _frame(records: tuple[Table, ...], model: type[Table]) -> "pd.DataFrame":

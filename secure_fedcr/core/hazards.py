@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Floats, divide, from_the_end
+from secure_fedcr.core.arrays import Bools, Floats, divide, from_the_end
 from secure_fedcr.core.incidence import aalen_johansen, just_before
 
 LARGEST_LOG_RATIO = 12.0
@@ -28,6 +28,17 @@ def uncensored(mass: Floats) -> Floats:
     return just_before((1 - divide(mass[0, :-1], later + mass[0, :-1])).cumprod(), 1)
 
 
+def person_time(mass: Floats) -> float:
+    """In ticks, up to the horizon."""
+    return float(mass.sum(0) @ np.minimum(np.arange(mass.shape[1]), mass.shape[1] - 2))
+
+
+def median_follow_up(mass: Floats) -> int | None:
+    """The first tick by which half would have been censored, had nobody had an event: the reverse Kaplan-Meier."""
+    reached = np.flatnonzero(uncensored(mass)[1:] <= 0.5 + 1e-9)
+    return int(reached[0]) if len(reached) else None
+
+
 class RiskSet(NamedTuple):
     """One arm, for one cause. Gray's risk set keeps those with a competing event, as far as they are uncensored."""
 
@@ -37,10 +48,11 @@ class RiskSet(NamedTuple):
     uncensored: Floats
     competed: Floats  # Σ 1 / G(x−) over competing events up to each tick
     at_risk: Floats
+    counts: Bools | bool = True  # by tick: whether its events count, for a ratio over a part of the time
 
     @property
     def events(self) -> Floats:
-        events: Floats = self.mass[self.outcome, :-1]
+        events: Floats = self.mass[self.outcome, :-1] * self.counts
         return events
 
 
@@ -85,7 +97,7 @@ class Score(NamedTuple):
             outlasting = by_curve * (divide(1.0, later) - divide(1.0, later + censored))
             table += np.append(0, outlasting.cumsum())
             table[0, :-1] -= divide(by_curve, later + censored)
-        table[own.outcome, :-1] += self.shares[1 - arm]
+        table[own.outcome, :-1] += self.shares[1 - arm] * own.counts
         return table if arm else -table
 
 

@@ -109,7 +109,7 @@ class Influence:
         """Σ mass · ψ² for each point. With a histogram of squared weights, this is Σw²ψ²."""
         mix = self._mix(at)
         inside = at.up_to(np.einsum("ajg,bjg->abg", self.basis * mass[:, :-1], self.basis))
-        later = at.beyond(mass) * (mix * self.basis[:, 0, at.ticks]).sum(0) ** 2
+        later = at.beyond(mass) * self.beyond(at) ** 2
         squares: Floats = np.maximum(((inside * mix).sum(1) * mix).sum(0) + later, 0)
         return squares
 
@@ -120,6 +120,19 @@ class Influence:
         for table, tick in zip(tables, at.ticks, strict=True):
             table[:, tick + 1 :] = table[0, tick]
         return tables
+
+    def in_stretches(self, at: Points, edges: Ints, shape: Floats) -> Floats:
+        """Σ shape · ψ over each stretch (edge, next edge], by (point, outcome, stretch). `shape` is as ψ is."""
+        running = np.pad(np.concatenate([self.basis * shape, shape[None]]).cumsum(-1), ((0, 0), (0, 0), (1, 0)))
+        *inside, before = np.diff(running[..., np.minimum(edges, at.ticks[:, None]) + 1]).transpose(0, 2, 1, 3)
+        after = np.diff(running[-1][:, edges + 1]) - before
+        sums: Floats = np.einsum("ap,apjb->pjb", self._mix(at), inside) + self.beyond(at)[:, None, None] * after
+        return sums
+
+    def beyond(self, at: Points) -> Floats:
+        """ψ of a patient who is followed past each point."""
+        later: Floats = (self._mix(at) * self.basis[:, 0, at.ticks]).sum(0)
+        return later
 
 
 def influence(curves: Curves, causes: Sequence[int]) -> Influence:

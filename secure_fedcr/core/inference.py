@@ -69,7 +69,7 @@ class Projection(NamedTuple):
 KNOWN_WEIGHTS = Projection(np.zeros((0, 0)))
 
 
-def _p_values(estimate: Floats, se: Floats) -> Floats:
+def p_values(estimate: Floats, se: Floats) -> Floats:
     scores = np.abs(estimate) / np.where(se > 0, se * math.sqrt(2), np.nan)
     return np.array(list(map(math.erfc, scores.tolist())))
 
@@ -111,7 +111,7 @@ def difference(
     up = np.minimum(_with_leeway(se, exposed.above + control.below), ceiling)
     value = exposed.value - control.value
     lower, upper = np.maximum(value - Z * down, -most), np.minimum(value + Z * up, most)
-    return Inference(value, np.maximum(down, up), known, lower, upper, _p_values(value, np.where(value > 0, down, up)))
+    return Inference(value, np.maximum(down, up), known, lower, upper, p_values(value, np.where(value > 0, down, up)))
 
 
 def _log_leeway(series: Series, value: Floats) -> tuple[Floats, Floats]:
@@ -129,6 +129,4 @@ def ratio(exposed: Series, control: Series, projection: Projection) -> Inference
     value, down, up = top / bottom, _with_leeway(se, below), _with_leeway(se, above)
     lower, upper = value / np.exp(np.minimum(Z * down, 50)), value * np.exp(np.minimum(Z * up, 50))
     own_se = value * _with_leeway(se, np.sinh(np.maximum(below, above)))  # the leeway on the ratio's own scale
-    return Inference(
-        value, own_se, value * known, lower, upper, _p_values(np.log(value), np.where(value > 1, down, up))
-    )
+    return Inference(value, own_se, value * known, lower, upper, p_values(np.log(value), np.where(value > 1, down, up)))

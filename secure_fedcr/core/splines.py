@@ -82,3 +82,16 @@ def monotone_fitter(basis: Floats, knots: Sequence[int], ticks: Ints) -> Callabl
         return np.minimum(np.cumsum(rises, 1), 1)
 
     return fit
+
+
+def isotonic(values: Floats) -> Floats:
+    """The nearest series that never falls, by pooling adjacent violators. It equals scipy's, and spares its import."""
+    means, sizes = list[float](), list[int]()
+    for mean in values.tolist():
+        size = 1
+        while means and means[-1] > mean:
+            size += (more := sizes.pop())
+            mean += (means.pop() - mean) * more / size
+        means.append(mean)
+        sizes.append(size)
+    return np.repeat(means, sizes)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from secure_fedcr.core.arrays import Floats
-from secure_fedcr.core.hazards import uncensored
+from secure_fedcr.core.hazards import median_follow_up, person_time
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.gate import Gate
-from secure_fedcr.method.hazards.tables import ratio_fields
+from secure_fedcr.method.ratios import ratio_fields
 from secure_fedcr.method.requests import Part, SumRequest, counts
 from secure_fedcr.method.weights.terms import Term
 from secure_fedcr.plan import LeftOut, Plan
@@ -59,12 +59,10 @@ def _of_arm(plan: Plan, arm: int, totals: ArmTotals | None, exact: bool) -> Iter
         yield figure("censored", mass[0, :-1].sum(), note=f"with a few who had {others}" if hidden else until)
         yield figure("followed beyond the horizon", mass[0, -1], note=until)
     at_most = "or less" * (0 in hidden)
-    person_time = mass.sum(0) @ np.minimum(np.arange(horizon + 2), horizon) * tick
-    yield figure("person-time", person_time, rounded=True, note=at_most or until)
-    # The reverse Kaplan-Meier estimate: the first time by which half would have been censored, had nobody had an event.
-    reached = np.flatnonzero(uncensored(mass)[1:] <= 0.5 + 1e-9)
-    median = reached[0] if len(reached) else horizon
-    yield figure("median follow-up", median * tick, rounded=True, note=at_most or "or more" * (not len(reached)))
+    yield figure("person-time", person_time(mass) * tick, rounded=True, note=at_most or until)
+    median = median_follow_up(mass)
+    note = at_most or "or more" * (median is None)
+    yield figure("median follow-up", (horizon if median is None else median) * tick, rounded=True, note=note)
     if effective is not None:
         yield figure("effective sample size", effective, rounded=True)
 

@@ -18,4 +18,5 @@ class Edition(NamedTuple):
 EDITIONS = {
     1: Edition(margin=0, end_windows=True, corrected=False, describes=False, bins=False),
     2: Edition(margin=1, end_windows=False, corrected=True, describes=True, bins=True),
+    3: Edition(margin=1, end_windows=False, corrected=True, describes=True, bins=True),
 }

@@ -9,12 +9,14 @@ import numpy as np
 
 from secure_fedcr.core import inference
 from secure_fedcr.core.arrays import Bools, Floats, Ints, divide
+from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
 from secure_fedcr.core.inference import Inference, Projection, Series
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS, BOTH, AnalysisName, Arm, Balance, Basis, Curve, Estimate, Quantity
 
 ANY = -1  # as a target, beside the causes 0, 1, …: the first event of any cause
 CURVE_POINTS = 180
+EXHAUSTED = 1e-10
 DEGENERATE = (
     "degenerate: the {} arm has no such event by then, or nobody without it, so the interval understates the doubt"
 )
@@ -36,6 +38,36 @@ def grid(plan: Plan, last: int) -> Ints:
     """The ticks at which curves are drawn, up to `last`."""
     ticks = np.union1d(np.linspace(0, plan.horizon, CURVE_POINTS + 1).round(), plan.time.marks).astype(np.int64)
     return ticks[ticks <= last]
+
+
+def exact_series(plan: Plan, mass: Floats, squares: Floats, by_score: Sequence[Floats] = ()) -> ArmSeries:
+    """One arm's estimands, as far as it is followed, from its histograms of w, of w² and of w times each score."""
+    curves, size, found = aalen_johansen(mass), mass.sum(), {}
+    last = plan.horizon if curves.survival[-1] == 0 else int(np.flatnonzero(mass.any(0))[-1])
+    for target in (*range(len(plan.causes)), ANY):
+        own = influence(curves, range(len(plan.causes)) if target == ANY else [target])
+        for lost in (False, True):
+            at = points([], [m for m in plan.time.marks if m <= last]) if lost else points(grid(plan, last))
+            cross = np.reshape([own.sums(each, at) for each in by_score], (len(by_score), len(at.ticks))).T / size
+            none = np.zeros(len(at.ticks))
+            variance = own.squares(squares, at) / size**2
+            value, ends = evaluate(own.curve, at), np.where(at.lost, np.nan, 1)
+            # With no events, or nobody left without one, nothing varies. What arithmetic leaves of 0 is no error.
+            exhausted = np.abs(value - ends) < EXHAUSTED
+            varies = ~exhausted & (value > 0) & (variance > (EXHAUSTED * value) ** 2)
+            value, variance, cross = np.where(exhausted, 1, value), variance * varies, cross * varies[:, None]
+            found[lost, target] = Series(at.ticks, value, variance, none, cross, none > 0, none, none)
+    return found
+
+
+def not_followed(arms: Mapping[int, ArmSeries]) -> Callable[[int, int, int], str]:
+    """Why an exact series lacks a value."""
+
+    def reason(arm: int, target: int, tick: int) -> str:
+        reached = arm in arms and tick in arms[arm][True, target].ticks
+        return "" if reached else f"nobody in the {ARMS[arm]} arm is followed this long"
+
+    return reason
 
 
 def _by_arm(

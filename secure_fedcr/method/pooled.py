@@ -6,12 +6,12 @@ import numpy as np
 
 from secure_fedcr.core import logistic
 from secure_fedcr.core.arrays import Floats, histograms
-from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
-from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection, Series
+from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method import cohort, estimates
-from secure_fedcr.method.estimates import ANY, ArmSeries
+from secure_fedcr.method.estimates import ArmSeries
 from secure_fedcr.method.hazards import exact
+from secure_fedcr.method.noisy.results import without_noise
 from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.method.weights.terms import Term, collinearity, owners, raw_columns, separation
 from secure_fedcr.plan import Plan
@@ -30,29 +30,11 @@ from secure_fedcr.result import (
 )
 from secure_fedcr.rows import Rows, concatenate
 
-EXHAUSTED = 1e-10
-
 
 def arm_series(plan: Plan, rows: Rows, weights: Floats, scores: Floats) -> ArmSeries:
-    """One arm's estimands, as far as it is followed. `scores` is by (column, patient)."""
+    """`scores` is by (column, patient)."""
     total = histograms(rows.tick, rows.outcome, len(plan.causes), plan.horizon)
-    mass, squares, by_score = total(weights), total(weights**2), [total(weights * score) for score in scores]
-    curves, size, found = aalen_johansen(mass), mass.sum(), {}
-    last = plan.horizon if curves.survival[-1] == 0 else int(rows.tick.max())
-    for target in (*range(len(plan.causes)), ANY):
-        own = influence(curves, range(len(plan.causes)) if target == ANY else [target])
-        for lost in (False, True):
-            at = points([], [m for m in plan.time.marks if m <= last]) if lost else points(estimates.grid(plan, last))
-            cross = np.reshape([own.sums(each, at) for each in by_score], (len(scores), len(at.ticks))).T / size
-            none = np.zeros(len(at.ticks))
-            variance = own.squares(squares, at) / size**2
-            value, ends = evaluate(own.curve, at), np.where(at.lost, np.nan, 1)
-            # With no events, or nobody left without one, nothing varies. What arithmetic leaves of 0 is no error.
-            exhausted = np.abs(value - ends) < EXHAUSTED
-            varies = ~exhausted & (value > 0) & (variance > (EXHAUSTED * value) ** 2)
-            value, variance, cross = np.where(exhausted, 1, value), variance * varies, cross * varies[:, None]
-            found[lost, target] = Series(at.ticks, value, variance, none, cross, none > 0, none, none)
-    return found
+    return estimates.exact_series(plan, total(weights), total(weights**2), [total(weights * own) for own in scores])
 
 
 def present_terms(plan: Plan, rows: Rows) -> list[Term]:
@@ -133,6 +115,8 @@ def _notes(plan: Plan, sites: Sequence[Rows], terms: Sequence[Term]) -> Iterator
 
 
 def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Result:
+    if plan.noisy:
+        return without_noise(plan, sites)
     sites = [counted(plan, own) for own in sites]
     rows, sizes = concatenate(sites), [len(own) for own in sites if len(own) and plan.analysis.adjust_for_site]
     members = {arm: own for arm in (0, 1) if (own := rows.exposed == arm).any()}
@@ -154,13 +138,8 @@ def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Resul
     for analysis in (name for name in fits if name in wanted):
         weights, scores, projection = fits[analysis]
         arms = {arm: arm_series(plan, rows[own], weights[own], scores[:, own]) for arm, own in members.items()}
-
-        def reason(arm: int, target: int, tick: int, arms: dict[int, ArmSeries] = arms) -> str:
-            reached = arm in arms and tick in arms[arm][True, target].ticks
-            return "" if reached else f"nobody in the {ARMS[arm]} arm is followed this long"
-
         inferred = estimates.infer(plan, arms, projection)
-        table += estimates.table(plan, analysis, inferred, "pooled", reason)
+        table += estimates.table(plan, analysis, inferred, "pooled", estimates.not_followed(arms))
         curves += estimates.curves(plan, analysis, inferred)
     times = [(0.0, -1), *zip(plan.time.report, plan.time.marks, strict=True)]
     balance = tuple(row for term in terms for row in _balance(rows, term, fits["weighted"][0]))

@@ -8,7 +8,7 @@ from scipy.stats import CensoredData, chi2, logrank
 
 from secure_fedcr.core import cox, hazards
 from secure_fedcr.core.arrays import histograms
-from secure_fedcr.method.hazards.tables import chi_square_tail
+from secure_fedcr.method.ratios import chi_square_tail
 from tests.studies import cohort
 
 

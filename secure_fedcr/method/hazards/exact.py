@@ -10,8 +10,8 @@ from audit.release import Group
 from secure_fedcr.core import cox, hazards
 from secure_fedcr.core.arrays import Floats, histograms, positions
 from secure_fedcr.core.inference import Projection
+from secure_fedcr.method import ratios
 from secure_fedcr.method.gating import events
-from secure_fedcr.method.hazards import tables
 from secure_fedcr.method.hazards.models import Design, Fit, choose_designs, model_rows
 from secure_fedcr.method.weights.terms import Term
 from secure_fedcr.plan import Plan
@@ -27,20 +27,20 @@ def hazard_ratios(plan: Plan, rows: Rows, fits: Mapping[AnalysisName, Weights]) 
 
     def fields(analysis: AnalysisName, model: Model, cause: int) -> dict[str, Any]:
         if analysis not in fits:
-            return tables.withheld("it was not asked for")
+            return ratios.withheld("it was not asked for")
         weights, scores, projection = fits[analysis]
         arms = [hazards.risk_set(total(weights * (arm == a)), cause, model == "subdistribution") for a in (0, 1)]
         if (log_ratio := hazards.solve(arms)) is None:
-            return tables.withheld("an arm has no such event while the other is at risk, so the ratio is not finite")
+            return ratios.withheld("an arm has no such event while the other is at risk, so the ratio is not finite")
         score = hazards.score(arms, log_ratio)
         influence = weights * np.array([score.influence(a).ravel() for a in (0, 1)])[arm, place] / score.information
         known, cross, chi_square = float(influence @ influence), scores @ influence, None
         if analysis == "unweighted" and (variance := hazards.null_variance(arms)) > 0:
             chi_square = hazards.score(arms, 0).value ** 2 / variance
         errors = (max(known - float(cross @ projection.matrix @ cross), 0) ** 0.5, known**0.5)
-        return tables.hazard_fields(plan, log_ratio, errors, chi_square, plan.horizon, "pooled")
+        return ratios.hazard_fields(plan, log_ratio, errors, chi_square, plan.horizon, "pooled")
 
-    return tables.hazard_rows(plan, fields)
+    return ratios.hazard_rows(plan, fields)
 
 
 def _fit(plan: Plan, sites: Sequence[Rows], design: Design) -> Fit | str:

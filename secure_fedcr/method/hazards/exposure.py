@@ -11,12 +11,11 @@ from secure_fedcr.core import hazards
 from secure_fedcr.core.arrays import Floats, positions
 from secure_fedcr.core.incidence import implied_mass
 from secure_fedcr.core.logistic import probability
-from secure_fedcr.method import precision
+from secure_fedcr.method import precision, ratios
 from secure_fedcr.method.curves.finish import LEAST_VARIANCE_LEFT
 from secure_fedcr.method.curves.pilot import Pilot
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.layout import Layout
-from secure_fedcr.method.hazards import tables
 from secure_fedcr.method.requests import Part, SumRequest, T, add_chunks, part
 from secure_fedcr.method.weights.sites import sums_at
 from secure_fedcr.method.weights.terms import level_groups
@@ -173,7 +172,7 @@ def _fields(
         chi_square = sums.update[1] ** 2 / (hazards.null_variance(start.arms) + parts.update.noise[1] ** 2)
     errors = (variance**0.5 / information, known**0.5 / information)
     log_ratio = start.log_ratio + sums.update[0] / information
-    return tables.hazard_fields(plan, log_ratio, errors, chi_square, start.horizon, "updated")
+    return ratios.hazard_fields(plan, log_ratio, errors, chi_square, start.horizon, "updated")
 
 
 def hazard_ratios(
@@ -191,7 +190,7 @@ def hazard_ratios(
         if key in found:
             return found[key]
         if lacking := [ARMS[layout.arm] for layout in layouts if cause not in layout.causes]:
-            return tables.withheld(f"too few events in the {' and the '.join(lacking)} arm")
-        return tables.withheld("too few in one arm are followed to a time at which both arms' sums can be cut off")
+            return ratios.withheld(f"too few events in the {' and the '.join(lacking)} arm")
+        return ratios.withheld("too few in one arm are followed to a time at which both arms' sums can be cut off")
 
-    return tables.hazard_rows(plan, fields)
+    return ratios.hazard_rows(plan, fields)

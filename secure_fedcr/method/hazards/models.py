@@ -11,7 +11,7 @@ from audit.release import Group
 from secure_fedcr.core import cox
 from secure_fedcr.core.arrays import Floats
 from secure_fedcr.method.gating import events
-from secure_fedcr.method.hazards.tables import chi_square_tail, ratio_fields, withheld
+from secure_fedcr.method.ratios import chi_square_tail, ratio_fields, withheld
 from secure_fedcr.method.weights.terms import Term, has_level, join_rare, raw_columns
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS, MODELS, Basis, Coefficient, Model, Subgroup

@@ -22,14 +22,13 @@ def result_numbers(result: Result) -> Floats:
     """
     numbers = [x for e in result.estimates for x in (e.estimate, e.se, e.se_known_weights, e.lower, e.upper)]
     numbers += [row.standardised_difference for row in result.balance]
-    numbers += [
-        value for name in TABLES for row in getattr(result, name) for _, value in row if not isinstance(value, str)
-    ]
+    rows = (row.model_dump() for name in TABLES for row in getattr(result, name))
+    numbers += [value for row in rows for value in row.values() if not isinstance(value, str)]
     return np.array([number or 0 for number in numbers], dtype=float)
 
 
 class CloseRound(Exchange):
-    kind = Kind.CLOSE
+    kind, last = Kind.CLOSE, True
 
     def __init__(self, channel: Channel, outcome: Result | StudyStopped) -> None:
         super().__init__(channel)
@@ -59,8 +58,10 @@ class CloseRound(Exchange):
                 raise self.channel.chain.refuse(Check.RESULT, share, "signs another result than the one in the log")
 
 
-class End(CloseRound):
-    """After the close, nobody speaks."""
+class End(Exchange):
+    """After the last round, nobody speaks."""
+
+    kind = Kind.END
 
     @property
     def speakers(self) -> tuple[str, ...]:
@@ -68,3 +69,9 @@ class End(CloseRound):
 
     def announcement(self) -> Announcement:
         return Announcement("end")
+
+    def body(self, site: Site) -> Record:
+        raise AssertionError("nobody speaks")
+
+    def open(self, shares: Sequence[Message], posted: Posted | None) -> None:
+        raise AssertionError("the chain takes no round after its end")

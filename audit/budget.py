@@ -1,0 +1,52 @@
+"""Privacy budgets. People see ε, at δ = 10⁻⁶. Inside they are ρ, of zero-concentrated privacy, because those add up.
+
+The conversion is that of Canonne, Kamath and Steinke (2020). It holds for every order α, so trying only some of them
+errs on the safe side. Both directions try the same ones, which makes them inverses.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import cache
+
+DELTA = 1e-6
+_FLOAT_ERROR = 1 + 1e-9
+
+
+@cache
+def _lines() -> list[tuple[float, float]]:
+    """ρ gives (ε, δ) for ε = slope · ρ + offset."""
+    orders = (1 + 10 ** (step / 200) for step in range(-600, 801))
+    return [(α, math.log1p(-1 / α) - math.log(DELTA * α) / (α - 1)) for α in orders]
+
+
+@cache
+def rho_of(epsilon: float) -> float:
+    return max((epsilon - offset) / slope for slope, offset in _lines()) if epsilon > 0 else 0.0
+
+
+def epsilon_of(rho: float) -> float:
+    return max(min(slope * rho + offset for slope, offset in _lines()), 0) if rho > 0 else 0.0
+
+
+def together(epsilons: Iterable[float]) -> float:
+    """The ε of several studies of the same patients."""
+    return epsilon_of(sum(map(rho_of, epsilons)))
+
+
+def affordable(epsilons: Iterable[float], total: float) -> bool:
+    return sum(map(rho_of, epsilons)) <= rho_of(total) * _FLOAT_ERROR
+
+
+def largest_left(epsilons: Iterable[float], total: float) -> float:
+    """The ε of the largest further study, rounded down to two decimals. ε does not subtract."""
+    return math.floor(epsilon_of(rho_of(total) - sum(map(rho_of, epsilons))) * 100 * _FLOAT_ERROR) / 100
+
+
+def of_a_change(epsilon: float) -> float:
+    """The ε for telling one outcome from another, which is to take one row out and put another in."""
+    return epsilon_of(2 * rho_of(epsilon))
+
+
+def best_guess(epsilon: float) -> float:
+    """How often someone who knows every other row can tell whether a row is in the sums, when a coin decided it."""
+    return 1 - math.erfc(math.sqrt(rho_of(epsilon)) / 2) / 2

@@ -1,0 +1,101 @@
+"""Incidence and time lost from the opened histograms: the pilot's, moved by one step along the influence function."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from secure_fedcr.core import noisy_inference
+from secure_fedcr.core.arrays import Floats, Ints
+from secure_fedcr.core.incidence import aalen_johansen, evaluate, influence, points
+from secure_fedcr.core.inference import KNOWN_WEIGHTS
+from secure_fedcr.core.noisy_inference import Blurred
+from secure_fedcr.core.splines import isotonic
+from secure_fedcr.method import estimates
+from secure_fedcr.method.estimates import ANY, ByArm, Inferred
+from secure_fedcr.method.noisy import bunching
+from secure_fedcr.method.noisy.opened import Arm, Blur
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS, AnalysisName, Curve, Estimate, Note
+
+NOTABLE_BIAS = 0.4  # in standard errors. A 95% interval then still covers 93%.
+UNCORRECTED = 0.1  # the share of a step that may be wrong, where weight is bunched
+Series = dict[tuple[bool, int], Blurred]  # by (time lost rather than incidence, target)
+
+
+def _rising(values: Floats, fixed: Ints) -> Floats:
+    """A curve that never falls. Its values at the `fixed` places depend on one another's alone."""
+    heights, curve = np.maximum(isotonic(values[fixed]), 0), isotonic(values)
+    for (after, until), (low, high) in zip(pairwise([-1, *fixed]), pairwise([0, *heights]), strict=True):
+        curve[after + 1 : until], curve[until] = curve[after + 1 : until].clip(low, high), high
+    return curve
+
+
+def _series(plan: Plan, arm: Arm, blur: Blur) -> tuple[Series, float]:
+    """One arm's, and the largest bias that its stretches could hide, in standard errors."""
+    grid, marks = estimates.grid(plan, arm.reach), [mark for mark in plan.time.marks if mark <= arm.reach]
+    ticks = min(grid, blur.edges[1:][blur.edges[1:] <= arm.reach], key=len)  # within a stretch nothing more is known
+    at, curves, total = points(ticks, marks), aalen_johansen(arm.mass), arm.mass.sum()
+    most, causes, on_grid = np.where(at.lost, at.ticks, 1.0), range(len(plan.causes)), np.searchsorted(ticks, marks)
+    in_table, bunched = np.append(on_grid, np.flatnonzero(at.lost)), bunching.bunched_share(blur, arm.squares)
+    found, bias = dict[int, Blurred](), 0.0
+    for target in (*causes, ANY):
+        own = influence(curves, causes if target == ANY else [target])
+        pilot, sampling = evaluate(own.curve, at), own.squares(arm.squares, at) / total**2
+        gain, loadings = blur.step(partial(own.in_stretches, at, blur.edges), own.beyond(at))
+        raw, noise = pilot + gain / total, (loadings**2).sum(1) / total**2
+        value = np.append(_rising(raw[~at.lost], on_grid), _rising(raw[at.lost], np.arange(len(marks))))
+        found[target] = Blurred(value, sampling / np.maximum(pilot * (1 - pilot / most), 1e-300), noise, most)
+        if bunched and target != ANY:
+            tied = evaluate(aalen_johansen(bunching.all_tied(blur)).incidence[target], at)
+            hidden = bunched * (np.abs(tied - pilot) + UNCORRECTED * np.abs(raw - pilot))
+            bias = max(bias, float((hidden / np.sqrt(sampling + noise + 1e-300))[in_table].max()))
+    together = np.sum([found[cause].value for cause in causes], axis=0)
+    excess = np.where(at.lost, np.maximum(together / most, 1), max(together[len(ticks) - 1], 1))
+    values = {cause: found[cause].value / excess for cause in causes} | {ANY: most - together / excess}
+    series: Series = {}
+    for target, whole in found.items():
+        whole = whole._replace(value=values[target].clip(0, most))
+        series[False, target] = Blurred._make(np.interp(grid, ticks, field[~at.lost]) for field in whole)
+        series[True, target] = Blurred._make(field[at.lost] for field in whole)
+    return series, bias
+
+
+def _by_arm(arms: Mapping[int, Blurred]) -> ByArm:
+    found = {ARMS[arm]: noisy_inference.one_arm(own) for arm, own in arms.items()}
+    numbers: ByArm = {name: Inferred(own, np.zeros(len(own.se), bool)) for name, own in found.items()}
+    if len(arms) == 2:
+        reached = min(len(own.value) for own in arms.values())
+        exposed, control, none = arms[1].first(reached), arms[0].first(reached), np.zeros(reached, bool)
+        numbers["difference"] = Inferred(noisy_inference.difference(exposed, control), none)
+        numbers["ratio"] = Inferred(noisy_inference.ratio(exposed, control), none)
+    return numbers
+
+
+def noisy(plan: Plan, name: AnalysisName, arms: Sequence[Arm]) -> tuple[list[Estimate], list[Curve], list[Note]]:
+    found = {i: _series(plan, arm, arm.blur) for i, arm in enumerate(arms) if arm.blur and arm.reach >= 0}
+    keys = [(lost, target) for lost in (False, True) for target in (*range(len(plan.causes)), ANY)]
+    inferred = {key: _by_arm({arm: series[key] for arm, (series, _) in found.items()}) for key in keys}
+
+    def reason(arm: int, _: int, tick: int) -> str:
+        return f"too few in the {ARMS[arm]} arm are followed this long to stand out from the noise" * (
+            tick > arms[arm].reach
+        )
+
+    notes = []
+    if (bias := max((bias for _, bias in found.values()), default=0)) > NOTABLE_BIAS:
+        text = (
+            "Follow-up ends in bunches, as it does at scheduled visits, and the study's stretches of time are too "
+            f"long to place them. That could bias an estimate by up to {bias:.1f} standard errors, so the intervals "
+            "may not cover. In a further study, list the `visits` or ask for more `stretches`, under [time]."
+        )
+        notes.append(Note(topic="method", text=text))
+    return estimates.table(plan, name, inferred, "noisy", reason), estimates.curves(plan, name, inferred), notes
+
+
+def exact(plan: Plan, name: AnalysisName, arms: Sequence[Arm]) -> tuple[list[Estimate], list[Curve], list[Note]]:
+    series = {i: estimates.exact_series(plan, arm.mass, arm.squares) for i, arm in enumerate(arms) if arm.reach >= 0}
+    inferred = estimates.infer(plan, series, KNOWN_WEIGHTS)
+    rows = estimates.table(plan, name, inferred, "pooled", estimates.not_followed(series))
+    return rows, estimates.curves(plan, name, inferred), []
