@@ -22,7 +22,7 @@ def some_sites(number: int) -> str:
 
 def gate(study: Disclosure) -> str:
     """The blind test of group sizes that this study has, and what it assumes."""
-    return _GATES[study.kind_of_gate]
+    return _GATES[study.kind_of_gate] if study.kind_of_gate else ""
 
 
 def group_size(study: Disclosure) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 
 from audit import assurance
+from audit.noise import noise_faults
 from audit.policy import Policy
 from audit.release import Content, Disclosure, Group, Release, Space
 from audit.rules import Fault, Verdict
@@ -50,7 +51,12 @@ def policy_faults(study: Disclosure, policy: Policy) -> Iterator[Fault]:
         yield blame(f"The plan allows for {allowed}, and the policy asks for {policy.colluding_sites}.")
     if study.sites <= study.colluding_sites:
         yield blame("The roster has no more sites than may pool what they know.")
-    if study.method != "aggregate" and not (study.method == "relay" and policy.allow_relay):
+    if study.noise:
+        if not policy.max_epsilon:
+            yield blame("The policy does not allow the method noisy.")
+        elif study.noise.epsilon > policy.max_epsilon:
+            yield blame(f"The plan spends ε = {study.noise.epsilon:g}, and the policy allows {policy.max_epsilon:g}.")
+    elif study.method != "aggregate" and not (study.method == "relay" and policy.allow_relay):
         yield blame(f"The policy does not allow the method {study.method}.")
     if study.kind_of_gate is Gate.KEYED and not policy.allow_keyed_gate:
         yield blame("The policy does not allow the keyed gate, which a site with the coordinator's key can read.")
@@ -180,11 +186,14 @@ def overlap_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
     """R15"""
     for site, earlier in study.overlaps.items():
         listed = ", ".join(fingerprint[:12] for fingerprint in earlier)
-        text = f"At {site}, a person accepted that this study could be subtracted from an earlier one ({listed})."
+        risk = "selects or weights by follow-up of" if study.noise else "could be subtracted from"
+        text = f"At {site}, a person accepted that this study {risk} an earlier one ({listed})."
         yield Fault(verdict=Verdict.REVIEW, text=text)
 
 
-CHECKS: dict[str, Callable[[Disclosure, Policy], Iterator[Fault]]] = {
+Checks = dict[str, Callable[[Disclosure, Policy], Iterator[Fault]]]
+_OF_NOISY: Checks = {"R4": policy_faults, "R15": overlap_faults, "R18": noise_faults}
+_OF_EXACT: Checks = {
     "R4": policy_faults,
     "R5": knot_faults,
     "R7": group_faults,
@@ -197,9 +206,13 @@ CHECKS: dict[str, Callable[[Disclosure, Policy], Iterator[Fault]]] = {
 }
 
 
+def checks(study: Disclosure) -> Checks:
+    return _OF_NOISY if study.noise else _OF_EXACT
+
+
 def guard(study: Disclosure, policy: Policy) -> None:
     """Refuse to go on if what has been opened, with what is about to be, fails any rule."""
-    for rule, check in CHECKS.items():
+    for rule, check in checks(study).items():
         for fault in check(study, policy):
             if fault.verdict is not Verdict.REVIEW:
                 problem = f"would break this site's policy, so nothing was sent. {fault.text.rstrip('.')}"

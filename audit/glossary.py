@@ -4,6 +4,7 @@ import re
 
 TERMS = {
     "arm": "One of the two groups compared: the exposed patients, or the controls.",
+    "budget": "How much the noisy studies of a cohort may reveal about one patient, written ε. Less is safer.",
     "cell": "A stretch of time whose patients, of one arm and one outcome, are counted together.",
     "censor": "A patient is censored if follow-up ended before any event.",
     "colluding_sites": "The plan's setting for how many sites may pool what they know without harm.",
@@ -15,6 +16,7 @@ TERMS = {
     "knot": "The edge of a cell. It comes from a grid that the plan fixes, never from a patient.",
     "mask": "A random number added to a site's own. All the sites' masks add up to nothing.",
     "min_count": "The plan's setting for the fewest patients behind any opened total.",
+    "noise": "A random number that is added to a total and never taken out, so that no one patient shows in it.",
     "propensity": "A patient's chance of being exposed, given their covariates.",
     "regression": "A statistical model of how several variables together bear on the rate of an event.",
     "relay": "A method in which large sites pass a running curve from one to the next.",

@@ -5,6 +5,7 @@ from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
 from audit.glossary import terms_in
+from audit.noise import NOT_COVERED, departure
 from audit.report import AuditReport
 
 if TYPE_CHECKING:
@@ -21,15 +22,34 @@ class Sent(NamedTuple):
     numbers: Sequence[tuple[str, str]]  # what, and its values
 
 
+class OwnNoise(NamedTuple):
+    """The difference between a site's stored sums and those that its file gives."""
+
+    variance: float  # over what the plan fixes
+    slots: int
+    budget: str  # what the ledger says of the study
+
+    @property
+    def as_planned(self) -> bool:
+        return not departure(self.variance, self.slots)
+
+    def __str__(self) -> str:
+        return (
+            f"The site's {self.slots:,} numbers differ from its file's sums by {self.variance**0.5:.2f} times the "
+            f"noise that the plan asks of it, which is {'right' if self.as_planned else 'WRONG'}. {self.budget}"
+        )
+
+
 class SiteAudit(NamedTuple):
     sent: Sequence[Sent]
     fixed: Sequence[str] | None  # groups whose small count at the other sites follows exactly; None if that is unknown
     min_count: int
     keyed: bool
+    noise: "OwnNoise | None" = None
 
     @property
     def matches(self) -> bool:
-        return all(message.matches for message in self.sent)
+        return all(message.matches for message in self.sent) and (not self.noise or self.noise.as_planned)
 
     @property
     def deduction(self) -> str:
@@ -59,7 +79,7 @@ def template(package: str, name: str) -> "jinja2.Template":
 
 
 def audit_files(report: AuditReport) -> dict[str, bytes]:
-    page = template("audit", "audit.html").render(report=report)
+    page = template("audit", "audit.html").render(report=report, not_covered=NOT_COVERED)
     return {"audit.html": page.encode(), "audit.json": report.model_dump_json(indent=1).encode()}
 
 

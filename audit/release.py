@@ -45,6 +45,11 @@ class Content(StrEnum):
     KNOTS = "a site's choice of knots"
     ALONE = "whether a site is large enough to stand alone"
     HOP = "a running curve"
+    NOISY_CURVES = "a total of weights over stretches of time, with noise"
+    NOISY_SQUARES = "a total of squared weights, with noise"
+    NOISY_COUNT = "a count of patients, with noise"
+    NOISY_BASELINE = "a total for the baseline table, with noise"
+    NOISE = "a slot that holds noise alone"
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,19 @@ def tally(releases: Iterable[Release]) -> list[str]:
 
 
 @dataclass
+class Noise:
+    """What protects a noisy study."""
+
+    epsilon: float
+    min_sites: int
+    results: int  # the main analysis, its variants and the levels of its subgroups
+    in_a_count: float  # the standard deviation that each site adds to a count of the main analysis
+    slots: int  # how many hold noise alone
+    absent: list[str] = field(default_factory=list)  # the sites that the study went on without
+    measured: float | None = None  # once it is opened: the variance in those slots, over what the plan fixes
+
+
+@dataclass
 class Disclosure:
     """Everything that a study has opened so far, with the public facts needed to judge it."""
 
@@ -88,7 +106,8 @@ class Disclosure:
     sites: int
     lattice: frozenset[int]
     log_format: int
-    kind_of_gate: Gate
+    kind_of_gate: Gate | None
+    noise: Noise | None = None  # a study has this or a gate
     gate: dict[Group, bool] = field(default_factory=dict)
     releases: list[Release] = field(default_factory=list)
     contradicted: list[Release] = field(default_factory=list)  # counts that came out smaller than the gate had said

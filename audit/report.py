@@ -5,17 +5,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from audit import assurance
+from audit import assurance, noise
 from audit import disclosure as judge
 from audit.policy import Policy
 from audit.release import Disclosure, Release, tally
-from audit.rules import RULES, RULES_BY_FORMAT, Fault, Finding, Verdict, finding, worst
+from audit.rules import OF_A_NOISY_LOG, RULES, RULES_BY_FORMAT, Fault, Finding, Verdict, finding, worst
 from protocol.chain import Chain
 from protocol.charter import COORDINATOR, EVERYONE
 from protocol.envelope import LOG_FORMAT, Kind, Summary, message_name
 from protocol.errors import ProtocolError, Unfinished
 from protocol.gates import Gate
-from protocol.record import Record
+from protocol.record import Record, added
 
 HOLDS = {
     Kind.PROPOSAL: "The plan and the roster of keys. It was written before any patient's data was read.",
@@ -31,6 +31,12 @@ HOLDS = {
     Kind.END: "The list of every site's closing signature.",
     Kind.ABORT: "A signed notice that the sender has ended the study, with a reason from a fixed list.",
 }
+_NOISY_HOLDS = HOLDS | {
+    Kind.SUM: "The site's sums, with its part of the noise, and masked. Alone they look random. Only the total over "
+    "the sites can be read.",
+    Kind.BUNDLE: "The list of the sites that joined, and the request for the sums that the plan fixes.",
+    Kind.END: "The list of every site's sums. Each party adds them, and works the result out for itself.",
+}
 SUMMARY = {
     Verdict.REVIEW: "No rule failed, but this is not a pass. A person must decide whether the findings marked review "
     f"are acceptable. {assurance.NO_OUTSIDE_REVIEW}",
@@ -40,7 +46,12 @@ SUMMARY = {
 }
 
 
+def holds(chain: Chain, kind: Kind) -> str:
+    return (_NOISY_HOLDS if chain.charter.quorum else HOLDS)[kind]
+
+
 Progress = Literal["finished", "not started", "unfinished", "aborted"]
+_NONE_COMPARED = "Every party works the result out from the shares. No published file was compared."
 _UNFINISHED: dict[Progress, str] = {
     "not started": "This log holds only a proposal, so there is nothing to audit yet. To decide on it before it runs, "
     "use `secure-fedcr brief` and `secure-fedcr decide`.",
@@ -100,6 +111,10 @@ class AuditReport(Record):
     opened: tuple[str, ...] = ()  # in sum, for a study that has no end
     corrections: tuple[str, ...] = ()  # what a later release would report otherwise
     changes: tuple[str, ...] = ()  # how the plan was coarsened after the gate
+    noisy: bool = added(False)
+    epsilon: float | None = added(None)  # none without a key
+    protection: tuple[str, ...] = added(())  # what the noise means for a patient
+    absent: tuple[str, ...] = added(())  # the sites that the study went on without
 
     @property
     def headline(self) -> str:
@@ -156,7 +171,7 @@ def _accounts(evidence: Evidence, chain: Chain) -> list[MessageAccount]:
             else ", ".join(map(chain.charter.label, header.readers)),
             bytes=message.size,
             sha256=message.id,
-            holds=HOLDS[header.kind],
+            holds=holds(chain, header.kind),
             opens=tuple(f"{count} × {content} ({label})" for (content, label), count in totals.items()),
         )
 
@@ -209,6 +224,10 @@ def _evidence_of_disclosure(evidence: Evidence, study: Disclosure, policy: Polic
     }
 
 
+def _absent(chain: Chain) -> list[str]:
+    return [chain.charter.label(site) for site in chain.charter.site_ids if site not in chain.members]
+
+
 def _findings(evidence: Evidence, policy: Policy, messages: int) -> list[Finding]:
     study, whole = evidence.disclosure, evidence.chain is not None and evidence.chain.ended
     unfinished = evidence.progress != "finished"
@@ -226,21 +245,31 @@ def _findings(evidence: Evidence, policy: Policy, messages: int) -> list[Finding
     texts["R1"] = f"{messages} signatures were checked against the roster. {pin}"
     texts["R2"] = f"{messages} messages were followed by their hashes from the proposal onward."
     checked = dict.fromkeys(RULES, evidence.replayed) | {"R1": whole or unfinished, "R2": whole}
+    if noisy := bool(evidence.chain and evidence.chain.charter.quorum):
+        assert evidence.chain
+        checked["R19"], quorum = checked["R1"], evidence.chain.charter.quorum
+        texts["R19"] = f"The plan needs {quorum} sites, and {len(evidence.chain.members)} took part."
+        texts["R19"] = texts["R19"] if evidence.chain.round > 1 else "The join was not finished."
     if study:
         texts |= _evidence_of_disclosure(evidence, study, policy)
-        for rule, check in judge.CHECKS.items():
+        if study.noise:
+            texts |= noise.evidence(study, study.noise, policy)
+            compared = " and ".join(evidence.compared)
+            texts["R13"] = f"It was worked out again and compared with {compared}." if compared else _NONE_COMPARED
+        for rule, check in judge.checks(study).items():
             faults[rule] += check(study, policy)
         needs = {Kind.GATE: ("R3", "R6"), Kind.TURN: ("R3", "R5", "R7", "R8", "R9", "R10", "R11")}
         for rule in (rule for kind in evidence.unread for rule in needs[kind]):
             checked[rule], texts[rule] = False, "Some messages open only with the auditor's key. The rest were checked."
         if unfinished and evidence.replayed:
-            texts |= {rule: f"As far as the log goes: {texts[rule]}" for rule in judge.CHECKS}
-            checked["R13"], texts["R13"] = False, "The sites signed no result."
+            texts |= {rule: f"As far as the log goes: {texts[rule]}" for rule in judge.checks(study)}
+            checked["R13"], texts["R13"] = False, "There is no result."
         elif not evidence.replayed:
             texts |= {rule: "The log could be replayed only in part." for rule in RULES if not checked[rule]}
         checked["R4"] = checked["R14"] = True
-    rules = RULES_BY_FORMAT[evidence.chain.format if evidence.chain else LOG_FORMAT]
-    return [finding(rule, texts[rule].strip(), faults[rule], checked=checked[rule]) for rule in rules] + evidence.more
+    rules = OF_A_NOISY_LOG if noisy else RULES_BY_FORMAT[evidence.chain.format if evidence.chain else LOG_FORMAT]
+    found = [finding(rule, texts[rule].strip(), faults[rule], checked=checked[rule], noisy=noisy) for rule in rules]
+    return found + evidence.more
 
 
 def _opened(study: Disclosure, chain: Chain) -> list[str]:
@@ -251,9 +280,19 @@ def _opened(study: Disclosure, chain: Chain) -> list[str]:
     lines = [f"Opened: whether each of {tested:,} groups is large enough"] * bool(tested)
     lines += [f"Opened: {line}" for line in tally(done)]
     lines += [f"Asked for, and perhaps opened: {line}" for line in tally(pending)]
-    if not tested and chain.round > 1:
+    if not (tested or study.noise) and chain.round > 1:
         lines.append("Asked for, and perhaps opened: whether each group is large enough")
     return lines or ["Nothing about any patient was opened."]
+
+
+def _assurances(study: Disclosure, verdict: Verdict) -> dict[str, object]:
+    """What the report says of the study's protection."""
+    if not study.noise:
+        fields: dict[str, object] = {"assumptions": tuple(assurance.assumptions(study))}
+        return fields | ({"summary": assurance.passed(study)} if verdict is Verdict.PASS else {})
+    protection = noise.protection(study, study.noise)
+    fields = {"assumptions": tuple(noise.assumptions(study)), "epsilon": study.noise.epsilon, "protection": protection}
+    return fields | ({"summary": noise.passed(study, study.noise)} if verdict is Verdict.PASS else {})
 
 
 def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
@@ -263,7 +302,7 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
     verdict, cards = worst(each.verdict for each in findings), chain.charter.cards if chain else {}
     report = AuditReport(
         verdict=verdict,
-        summary=assurance.passed(study) if study and verdict is Verdict.PASS else SUMMARY[verdict],
+        summary=SUMMARY.get(verdict, ""),
         study=evidence.study,
         fingerprint=chain.charter.fingerprint if chain else "",
         head=chain.head.id if chain else "",
@@ -283,8 +322,11 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
         changes=tuple(study.changes) if study else (),
         log_format=chain.format if chain else 1,
         gate=study.kind_of_gate if study else None,
-        assumptions=tuple(assurance.assumptions(study)) if study else (),
+        noisy=bool(chain and chain.charter.quorum),
+        absent=tuple(_absent(chain)) if chain else (),
     )
+    if study:
+        report = report.model_copy(update=_assurances(study, verdict))
     if study and chain and evidence.progress != "finished":
         report = report.model_copy(update={"opened": tuple(_opened(study, chain))})
     if report.headline != report.verdict:

@@ -87,11 +87,36 @@ RULES = {
         "Subtracting the other studies from this one leaves no small group.",
         "Treat the named groups as disclosed to every party of both studies. Publish one study's result at most.",
     ),
+    "R18": Rule(
+        "The opened total holds the noise that the plan fixes.",
+        "Ask every site which software it ran, and for its own audit. With too little noise, treat the totals as "
+        "disclosed to the parties, and do not publish. With too much, do not rely on the intervals.",
+    ),
+    "R19": Rule(
+        "The study went on with at least as many sites as the plan needs, and every one of them is in the total.",
+        "Ask the coordinator to explain. Sites refuse to answer such a request.",
+    ),
+    "R20": Rule(
+        "At every site, the noisy studies together stay within the policy's budget.",
+        "Ask the named sites whether these studies held the same patients. If they did, approve no further one.",
+    ),
+}
+# A noisy study has no closing round and no gate, so some of its rules read otherwise.
+NOISY_RULES = RULES | {
+    "R2": RULES["R2"]._replace(sentence="The log is complete and in order, and the sites answered the same request."),
+    "R4": RULES["R4"]._replace(sentence="The plan's noise protects patients at least as well as the policy asks."),
+    "R12": RULES["R12"]._replace(sentence="The one request is for the sums and the noise that the plan fixes."),
+    "R13": RULES["R13"]._replace(sentence="The published result follows from the sites' signed messages."),
+    "R15": Rule(
+        "Patients were not selected or weighted by what an earlier study had followed them for.",
+        "Ask those sites who accepted it. The proof does not cover that earlier outcome in this study.",
+    ),
 }
 
 
-# An old log keeps the verdict that it had. R16 and R17 are added when an audit is given a decision, or more logs.
-RULES_BY_FORMAT = {1: tuple(RULES)[:13], 2: tuple(RULES)[:15]}
+# An old log keeps the verdict that it had. A decision adds R16 to an audit, and further logs add R17 or R20.
+RULES_BY_FORMAT = {1: tuple(RULES)[:13], 2: tuple(RULES)[:15], 3: tuple(RULES)[:15]}
+OF_A_NOISY_LOG = ("R1", "R2", "R3", "R4", "R12", "R13", "R15", "R18", "R19")
 
 
 class Fault(Record):
@@ -114,9 +139,11 @@ class Finding(Record):
     remedy: str
 
 
-def finding(rule: str, evidence: str, faults: Iterable[Fault] = (), *, checked: bool = True) -> Finding:
+def finding(
+    rule: str, evidence: str, faults: Iterable[Fault] = (), *, checked: bool = True, noisy: bool = False
+) -> Finding:
     """A rule passes only if it was checked in full and found no fault."""
     distinct = tuple(dict.fromkeys(faults))
     verdict = worst([Verdict.PASS if checked else Verdict.NOT_CHECKABLE, *(fault.verdict for fault in distinct)])
-    sentence, remedy = RULES[rule]
+    sentence, remedy = (NOISY_RULES if noisy else RULES)[rule]
     return Finding(rule=rule, sentence=sentence, verdict=verdict, evidence=evidence, faults=distinct, remedy=remedy)

@@ -16,6 +16,7 @@ RequestName = Literal[
     "cells",
     "update",
     "regression",
+    "noisy",
     "size",
     "knots",
     "alone",

@@ -6,6 +6,9 @@
 4. Round 1 is the join, and the last round is the close, in which every site signs the head. Its bundle is the end.
 5. Every site speaks in every round, except in a turn and in the shared gate's committee.
 6. Every message has the proposal's format.
+
+A charter with a quorum has two rounds, the join and one sum, whose bundle is the end. The join's bundle may leave sites
+out, down to the quorum, and every site that it lists speaks in the sum.
 """
 
 from collections.abc import Sequence
@@ -51,6 +54,11 @@ class Chain:
     def ended(self) -> bool:
         return self.head.header.kind is Kind.END
 
+    @property
+    def members(self) -> tuple[str, ...]:
+        """The sites that take part. Until the join is finished, any may."""
+        return tuple(self.rounds[1].bundle.header.shares) if self.round > 1 else self.charter.site_ids
+
     def header(self, kind: Kind, sender: str, readers: Sequence[str], shares: Sequence[Message] = ()) -> Header:
         return Header(
             format=self.format,
@@ -94,7 +102,10 @@ class Chain:
             raise self.refuse(Check.CHAIN, message, f"is a {header.kind} message, which is not due from it here")
 
     def check_share(self, share: Message) -> None:
-        self._follows(share, _SHARES[:1] if self.round == 1 else _SHARES[1:])
+        later = (Kind.SUM,) if self.charter.quorum else _SHARES[1:]
+        self._follows(share, _SHARES[:1] if self.round == 1 else later)
+        if share.header.sender not in self.members:
+            raise self.refuse(Check.CHAIN, share, "is from a site that the study went on without")
         if share.header.shares:
             raise self.refuse(Check.SCHEMA, share, "lists shares, as only a bundle may")
 
@@ -127,10 +138,17 @@ class Chain:
             except ProtocolError as error:
                 raise self.refuse(error.rule, bundle, f"lists {error.message}, which {error.problem}") from None
         listed, kinds = list(bundle.header.shares), {share.header.kind for share in shares}
-        dropped = [site for site in self.charter.site_ids if site not in listed]
-        if dropped and kinds not in ({Kind.TURN}, {Kind.COMMITTEE}):
-            raise self.refuse(Check.CHAIN, bundle, f"leaves out {self.charter.label(dropped[0])}")
-        if listed != sorted(listed) or len(kinds) != 1 or (kinds == {Kind.CLOSE}) != (bundle.header.kind is Kind.END):
+        dropped, quorum = [site for site in self.members if site not in listed], self.charter.quorum
+        if quorum and self.round == 1:
+            if len(listed) < quorum:
+                raise self.refuse(
+                    Check.QUORUM, bundle, f"goes on with fewer than the {quorum} sites that the plan needs"
+                )
+        elif dropped and kinds not in ({Kind.TURN}, {Kind.COMMITTEE}):
+            rule = Check.QUORUM if quorum else Check.CHAIN
+            raise self.refuse(rule, bundle, f"leaves out {self.charter.label(dropped[0])}")
+        last = kinds == {Kind.SUM if quorum else Kind.CLOSE}
+        if listed != sorted(listed) or len(kinds) != 1 or last != (bundle.header.kind is Kind.END):
             raise self.refuse(Check.CHAIN, bundle, "lists shares out of order, or of the wrong kind")
         return sorted(shares, key=lambda share: share.header.sender)
 

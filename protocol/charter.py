@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from protocol.identity import Card
-from protocol.record import Bytes32, Digest, Record, digest
+from protocol.record import Bytes32, Digest, Record, added, digest
 
 MAX_SITES = 500
 COORDINATOR = "coordinator"
@@ -25,6 +25,7 @@ class Charter(Record):
     coordinator: Card
     auditor: Card
     sites: tuple[Card, ...] = Field(min_length=2, max_length=MAX_SITES)
+    quorum: int = added(0, ge=0)  # a study of one noisy sum has this: the fewest sites that it may go on with
 
     @model_validator(mode="after")
     def _check(self) -> Self:

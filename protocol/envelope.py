@@ -21,7 +21,8 @@ from protocol.errors import Check, ProtocolError
 from protocol.identity import Identity
 from protocol.record import Digest, Record, digest
 
-LOG_FORMAT: Final = 2  # of new studies
+LOG_FORMAT: Final = 3  # of new studies
+LogFormat = Literal[1, 2, 3]
 MAX_MESSAGE_BYTES = 64 << 20
 MAX_HEADER_BYTES = 2 << 20
 MAX_ROUND = 9999
@@ -52,7 +53,7 @@ class Kind(StrEnum):
 
 
 class Header(Record):
-    format: Literal[1, 2] = LOG_FORMAT
+    format: LogFormat = LOG_FORMAT
     study: Digest
     round: int = Field(ge=0, le=MAX_ROUND)
     kind: Kind

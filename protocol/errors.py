@@ -30,6 +30,7 @@ class Check(StrEnum):
     GATE = "R6"
     REQUEST = "R12"
     RESULT = "R13"
+    QUORUM = "R19"
 
 
 class ProtocolError(Error):

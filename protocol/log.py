@@ -13,7 +13,7 @@ from protocol.errors import Check, ProtocolError, Unfinished, UsageError
 from protocol.record import digest
 
 PROPOSAL = message_name(0, COORDINATOR)
-_MISSING = "is missing, so the log does not reach an end that every site signed"
+_MISSING = "is missing, so the log does not reach the study's end"
 _LITTER = re.compile(
     r"\.DS_Store|(eh)?Thumbs\.db|desktop\.ini|\.directory|\._.*"  # what file managers leave in any folder
     r"|.*[:\uf03a](Zone\.Identifier|SmartScreen|mshield|sec\.endpointdlp|com\.(apple|dropbox)\..*)(:\$DATA)?"  # streams
@@ -81,7 +81,7 @@ def _load(log: Mapping[str, bytes], name: str, chain: Chain | None) -> Message:
 def _unfinished(chain: Chain, aborts: Sequence[Message]) -> Unfinished:
     problem, sender, name = _MISSING, COORDINATOR, message_name(chain.round, COORDINATOR)
     if aborts:
-        problem = "ends the study before every site had signed its head"
+        problem = "ends the study before it had finished"
         sender, name = aborts[0].header.sender, aborts[0].header.name
     return Unfinished(Check.CHAIN, problem, chain.charter.label(sender), name)
 

@@ -11,7 +11,14 @@ if TYPE_CHECKING:
     from secure_fedcr.errors import DataError, Error, PlanError, ProtocolError, StudyStopped, UsageError
     from secure_fedcr.plan import Plan
     from secure_fedcr.reading.plan_file import load_plan
-    from secure_fedcr.report.figures import plot_balance, plot_difference, plot_hazards, plot_incidence
+    from secure_fedcr.report.figures import (
+        plot_balance,
+        plot_difference,
+        plot_hazards,
+        plot_incidence,
+        plot_scores,
+        plot_variants,
+    )
     from secure_fedcr.result import Result
     from secure_fedcr.simulation.synthetic import demo as demo_data
 
@@ -36,6 +43,8 @@ __all__ = [
     "plot_difference",
     "plot_hazards",
     "plot_incidence",
+    "plot_scores",
+    "plot_variants",
     "run_pooled",
     "run_study",
 ]

@@ -126,7 +126,7 @@ def flat(record):
     return dict(records.entries(record))
 
 
-def played_until(name, plan, sites, log_format=2):
+def played_until(name, plan, sites, log_format=3):
     """A study in one process, with the round of that name open."""
     study = local.LocalStudy(plan, named(sites), log_format)
     while study.coordinator.round_name != name:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -66,9 +66,9 @@ def _say_result(result: "Result") -> None:
     say(finding(result))
     for caution in cautions(result):
         say(f"Note: {caution}")
-    for note in result.notes:
-        if note.topic in ("covariate", "withheld", "method"):
-            say(f"Note: {note.text}")
+    for name, own in ({"": result} | result.variants).items():
+        for note in (note for note in own.notes if note.topic in ("covariate", "withheld", "method")):
+            say(f"Note{name and f' on {name!r}'}: {note.text}")
 
 
 def demo(
@@ -81,7 +81,7 @@ def demo(
     from secure_fedcr import api
     from secure_fedcr.method.pooled import analyse
     from secure_fedcr.report import output
-    from secure_fedcr.report.tables import estimates_csv, further_csvs
+    from secure_fedcr.report.tables import csv_files
     from secure_fedcr.report.words import finding
     from secure_fedcr.simulation import synthetic
 
@@ -94,8 +94,8 @@ def demo(
         finished, exact = api.play(plan, sites, show), analyse(plan, list(sites.values()))
         show("report")
         template = {f"sites/{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
-        template |= {"plan.toml": synthetic.PLAN.encode(), "pooled/estimates.csv": estimates_csv(exact)}
-        template |= {f"pooled/{name}": data for name, data in further_csvs(exact).items()}
+        template |= {"plan.toml": synthetic.PLAN.encode()}
+        template |= {f"pooled/{name}": data for name, data in csv_files(exact).items()}
         output.write_folder(out, finished.files() | template)
     say(f"A synthetic study: {sum(map(len, sites.values())):,} made-up patients at {len(sites)} sites.\n")
     say(f"Private, in {finished.result.rounds} rounds:\n  {finding(finished.result)}")
@@ -158,7 +158,8 @@ def rehearse(
     """
     from secure_fedcr.report.tables import frame_csv
     from secure_fedcr.rows import concatenate
-    from secure_fedcr.simulation import rehearsal
+    from secure_fedcr.simulation import noisy_rehearsal, rehearsal
+    from secure_fedcr.study.party import require_roster
 
     parts = sizes.replace(",", " ").split()
     if not 2 <= len(parts) <= 500 or not all(re.fullmatch(r"0|[1-9][0-9]{0,7}", part) for part in parts):
@@ -168,15 +169,48 @@ def rehearse(
     if out and out.exists():
         raise UsageError(f"{out} already exists, and was not changed. Give another --out.")
     study, sites, _ = _read(plan, files, mapping, own)
-    if not len(rows := concatenate(list(sites.values()))):
+    if not (patients := len((rows := concatenate(list(sites.values()))).counted())):
         raise UsageError("The files hold no patients to rehearse with.")
     expected = list(map(int, parts))
-    done = rehearsal.rehearse(study, rows, expected, repeats or rehearsal.default_repeats(sum(expected)))
-    say(f"{done.repeats} rehearsals, each of {sum(expected):,} patients at {len(expected)} sites.")
-    say(f"They are drawn from your {len(rows):,}, so they hold as far as the other sites' patients are like yours.\n")
-    say(rehearsal.summary(done))
+    if study.noisy:
+        require_roster(study, len(expected))
+    say(f"Each rehearsal has {sum(expected):,} patients at {len(expected)} sites.")
+    say(f"They are drawn from your {patients:,}, so they hold as far as the other sites' patients are like yours.")
+    if not study.noisy:
+        done = rehearsal.rehearse(study, rows, expected, repeats or rehearsal.default_repeats(sum(expected)))
+        say(f"\n{done.repeats} rehearsals.\n{rehearsal.summary(done)}")
+        table = done.table
+    if study.noisy or len(expected) > study.privacy.colluding_sites:
+        noisy = study if study.noisy else noisy_rehearsal.as_noisy(study)
+        repeats = repeats or noisy_rehearsal.default_repeats(noisy, sum(expected))
+        tried = noisy_rehearsal.rehearse(noisy, rows, expected, repeats)
+        instead = ' with method = "noisy" instead' + ", and overlap weights" * noisy.weighted
+        say(f"\n{repeats} rehearsals{'' if study.noisy else instead}.\n{noisy_rehearsal.summary(tried)}")
+        table = tried.table if study.noisy else table
     if out:
-        out.write_bytes(frame_csv(done.table))
+        out.write_bytes(frame_csv(table))
+
+
+def _say_analyses(plan: "Plan", rows: "Rows") -> None:
+    from secure_fedcr.method.noisy import own_rows
+
+    for own in own_rows.check(plan, rows):
+        facts = [f"{own.patients:,} patients, {own.exposed:,} exposed"]
+        if own.adds_nothing:
+            facts.append("an arm is empty, so this site adds no weight" if own.patients else "this site adds nothing")
+        elif own.imbalance:
+            size, name = own.imbalance
+            facts.append(f"the arms differ by at most {size:.2f} SD{' after weighting' * own.weighted} ({name})")
+        facts += [f"`max` removes {own.removed:.0%} of the weight"] if own.removed is not None else []
+        say(f"  {own.name or 'Main analysis'}: {'; '.join(facts)}.")
+    bias, name = own_rows.own_stretch_bias(plan, rows)
+    say(f"The plan's stretches of time move an estimate of these rows by at most {bias:.2f} standard errors.")
+    for title, own_plan, coded in zip(("", *plan.variants), plan.every_plan(), (rows, *rows.variants), strict=True):
+        if title == name and (visits := own_rows.likely_visits(own_plan, coded)):
+            warn(
+                f"in {name or 'the main analysis'}, follow-up ends in bunches, on {len(visits)} of the ticks. If those "
+                "are scheduled visits, ask the analyst to list them as `visits` under [time], or for more `stretches`."
+            )
 
 
 def check(
@@ -209,13 +243,15 @@ def check(
     data = read_site(file, study, site_mapping(mapping))
     for warning in data.warnings:
         warn(warning)
-    rows = data.rows
+    rows = data.rows.counted()
     ended = rows.outcome[rows.tick <= study.horizon]
     outcomes = ", ".join(f"{name} {(ended == j).sum():,}" for j, name in enumerate(("censored", *study.causes)))
     say(f"{file} fits the plan: {len(rows):,} patients, {rows.exposed.sum():,} of them exposed.")
     say(f"By the horizon: {outcomes}. Followed beyond it: {len(rows) - len(ended):,}.")
     if study.criteria:
         say(f"Rows left out as ineligible: {data.ineligible:,}.")
+    if study.noisy:
+        _say_analyses(study, data.rows)
     say(f"Rows left out for missing values: {data.dropped:,}. " * bool(data.dropped) + "These counts stay here.")
 
 
@@ -223,6 +259,9 @@ def draft(
     file: SiteFile,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write it, instead of printing it.")] = None,
     mapping: MappingFile = None,
+    method: Annotated[
+        Literal["aggregate", "noisy"], typer.Option(help="One exact analysis, or any number with noise.")
+    ] = "aggregate",
 ) -> None:
     """Draft a commented plan from a file's columns, for you to edit.
 
@@ -232,7 +271,7 @@ def draft(
 
     if out and out.exists():
         raise UsageError(f"{out} already exists, and was not changed. Give another --out.")
-    text = draft_plan(file, site_mapping(mapping))
+    text = draft_plan(file, site_mapping(mapping), noisy=method == "noisy")
     if out:
         with out.open("x", encoding="utf-8") as new:
             new.write(text)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from protocol.errors import UsageError
 from secure_fedcr.cli.analyst import PlanFile
 from secure_fedcr.cli.homes import HOME, Home, MailboxUrl, Study, identity_in, run_steps, stored_in
 from secure_fedcr.cli.terminal import expanded, say
@@ -64,7 +65,26 @@ def resume(
     run_steps(stored.folder, stored.view.identity)
 
 
+def proceed(study: Study = "", home: Home = HOME) -> None:
+    """As the coordinator, go on with the sites that have joined. The plan must have min_sites.
+
+    Example: secure-fedcr proceed
+    """
+    stored = stored_in(home, study)
+    if stored.view.me != "coordinator":
+        raise UsageError("Only the coordinator can go on without a site. Give its --home.")
+    if not stored.view.plan.privacy.min_sites:
+        raise UsageError(
+            "This study needs every site, since its plan has no `min_sites`. Wait for them, or abort it and propose a "
+            'plan with method = "noisy" and `min_sites`.'
+        )
+    if stored.view.chain.round > 1:
+        say("The sites that take part are settled already.")
+    run_steps(stored.folder, stored.view.identity, proceed=True)
+
+
 COMMANDS = (
     propose,
+    proceed,
     resume,
 )

@@ -46,7 +46,9 @@ def stored_in(home: Path, study: str) -> "StoredStudy":
     return StoredStudy(find_study(home, study), identity_in(home))
 
 
-def run_steps(folder: Path, identity: "Identity", mailbox: str = "", interval: float | None = None) -> None:
+def run_steps(
+    folder: Path, identity: "Identity", mailbox: str = "", interval: float | None = None, proceed: bool = False
+) -> None:
     """Step once, or with an `interval` until the study ends."""
     from protocol.files import may_pass
     from protocol.mailbox import MailboxError, open_mailbox
@@ -58,7 +60,7 @@ def run_steps(folder: Path, identity: "Identity", mailbox: str = "", interval: f
         stepper, said, sound = None, "", time.monotonic()
         while True:
             try:
-                stepper = stepper or Stepper(StoredStudy(folder, identity), say)
+                stepper = stepper or Stepper(StoredStudy(folder, identity), say, proceed)
                 waiting, sound = stepper.step(box), time.monotonic()
             except (MailboxError, OSError) as error:
                 passing = error.passing if isinstance(error, MailboxError) else may_pass(error)

@@ -141,14 +141,20 @@ def abort(
 
     Example: secure-fedcr abort --reason data-changed
     """
+    from secure_fedcr.network import spending
     from secure_fedcr.network.home import find_study, locked
 
     with locked(find_study(home, study)):
         stored = stored_in(home, study)
         say(f"Study:       {stored.state.name}\nFingerprint: {stored.state.fingerprint}")
-        question = "End this study for everybody? (To say no to a new proposal, use `secure-fedcr decline`.)"
-        terminal.confirm_on_terminal(question, yes)
-        say(f"Sent {send_abort(stored, reason, mailbox)}. The study is aborted.")
+        question, outcome = "End this study for everybody?", "The study is aborted."
+        view = stored.view
+        if stored.state.site and (view.me not in view.chain.members or view.exchange.needed < len(view.speakers)):
+            question, outcome = "Leave this study?", "This site has left the study. The others may go on without it."
+        terminal.confirm_on_terminal(f"{question} (To say no to a new proposal, use `secure-fedcr decline`.)", yes)
+        say(f"Sent {send_abort(stored, reason, mailbox)}. {outcome}")
+        if stored.state.site and stored.view.plan.noisy:
+            say(spending.of_study(home, stored.state.fingerprint))
 
 
 COMMANDS = (

@@ -36,6 +36,9 @@ def join(
     decision: Annotated[
         Path | None, typer.Option(metavar="FILE", help="An officer's signed approval of the proposal.")
     ] = None,
+    cohort: Annotated[
+        str, typer.Option(metavar="NAME", help="For a noisy study of other patients than before: their own budget.")
+    ] = "",
     study: Study = "",
     home: Home = HOME,
 ) -> None:
@@ -46,13 +49,16 @@ def join(
     from audit.decision import Decision
     from audit.policy import load_policy
     from protocol import files
-    from secure_fedcr.network import consent, enrol, ledger
+    from secure_fedcr.network import consent, enrol, ledger, spending
     from secure_fedcr.reading.site_file import read_site
 
     identity, rules, columns = identity_in(home), load_policy(policy), terminal.site_mapping(mapping)
     proposal, view = enrol.find_proposal(home, identity, mailbox, approve or study)
     say(consent.describe(view))
     enrol.require_policy(view, rules)
+    if cohort and not (view.plan.noisy and cohort.isprintable()):
+        raise UsageError("--cohort names, in one line, the budget that a noisy study spends. An exact study has none.")
+    enrol.require_open(view, mailbox)
     signed = files.load(decision, Decision, "a signed decision") if decision else None
     enrol.require_decision(view, rules, signed)
     if signed:
@@ -66,9 +72,12 @@ def join(
     for warning in data.warnings:
         terminal.warn(warning)
     left_out = data.dropped + data.ineligible
-    say(f"\n{file} fits the plan: {len(data.rows):,} patients ({left_out:,} left out). These counts stay here.")
+    patients = len(data.rows.counted())
+    say(f"\n{file} fits the plan: {patients:,} patients ({left_out:,} left out). These counts stay here.")
     enrol.require_new(home, view)
-    if overlap := ledger.consider(
+    if view.plan.noisy:
+        say(spending.after(home, spending.consider(home, view, columns, rules, cohort, accept_overlap), rules))
+    elif overlap := ledger.consider(
         home, view, data.rows.digest(), (columns.id or "", data.ids or ()), rules, accept_overlap
     ):
         say(overlap)
@@ -90,6 +99,7 @@ def join(
             review=review,
             overlap=accept_overlap,
             decision=signed,
+            cohort=cohort,
         ),
         identity,
     )
@@ -102,7 +112,7 @@ def decline(
     study: Study = "",
     home: Home = HOME,
 ) -> None:
-    """As a site, say no to a proposal. That ends it for everybody.
+    """As a site, say no to a proposal. That ends it for everybody, unless its plan has min_sites.
 
     Example: secure-fedcr decline --mailbox /shared/study
     """
@@ -155,17 +165,23 @@ def site_audit(numbers: Numbers = False, study: Study = "", home: Home = HOME) -
     from audit.page import site_page
     from protocol import files
     from protocol.log import LogFolder
+    from secure_fedcr.network import spending
+    from secure_fedcr.network.pinned import pinned_vector
     from secure_fedcr.study import site_audit
 
     stored = stored_in(home, study)
     log = {answer.header.name: answer.raw for answer in [stored.answer] if answer} | {
         **LogFolder(stored.folder / "log")
     }
-    own, page = site_audit.site_audit(log, stored.view.identity, stored.site), stored.folder / "site-audit.html"
+    view, site, noise = stored.view, stored.site, None
+    if view.plan.noisy and stored.state.site:
+        vector = pinned_vector(stored.state.site, view.plan)
+        noise = site_audit.own_noise(view, site, vector, spending.of_study(home, stored.state.fingerprint))
+    own, page = site_audit.site_audit(log, view.identity, site, noise), stored.folder / "site-audit.html"
     files.write_durably(page, site_page(stored.state.name, stored.view.identity.name, own, numbers), private=True)
     for message in own.sent:
         say(f"{message.name}: {'holds exactly what the plan permits' if message.matches else 'DIFFERS'}")
-    say("\n  ".join([own.deduction, *(own.fixed or ())[:5]]))
+    say(str(noise) if noise else "\n  ".join([own.deduction, *(own.fixed or ())[:5]]))
     more = (
         "with the numbers before masking. Keep it at the site" if numbers else "in brief. --numbers adds every number"
     )
@@ -173,9 +189,24 @@ def site_audit(numbers: Numbers = False, study: Study = "", home: Home = HOME) -
     raise typer.Exit(int(not own.matches))
 
 
+def budget(policy: PolicyName = "cms", home: Home = HOME) -> None:
+    """As a site, see what noisy studies have spent, and what is left.
+
+    Example: secure-fedcr budget
+    """
+    from audit.policy import load_policy
+    from secure_fedcr.network import spending
+    from secure_fedcr.network.home import KEY
+
+    if not (home / KEY).exists():
+        raise UsageError(f"There are no keys in {home}, so it is no site's home. Check --home.")
+    say(spending.account(home, load_policy(policy)))
+
+
 COMMANDS = (
     join,
     decline,
     release,
     site_audit,
+    budget,
 )

@@ -2,7 +2,8 @@
 
 import textwrap
 
-from audit import assurance
+from audit import assurance, noise
+from secure_fedcr.plan import wording
 from secure_fedcr.study.channel import Channel
 from secure_fedcr.study.view import View
 
@@ -10,6 +11,7 @@ _METHODS = {
     "aggregate": "aggregate. Only totals over all sites are opened.",
     "relay": "relay. This site will declare a size band, and if it is large its smoothed curves go to the next site.",
     "relay-as-published": "the relay as published, which leaks.",
+    "noisy": "noisy. This site sends its sums once, with random noise in them, and only the total is opened.",
 }
 
 
@@ -29,19 +31,30 @@ def describe(view: Channel) -> str:
         "regression": plan.analysis.regression,
         f"subgroups by {' and '.join(plan.analysis.subgroups)}": plan.analysis.subgroups,
     }
+    if study.noise:
+        protection = {
+            "Weights": wording.weights(plan),
+            "Variants": "; ".join(plan.variants) or "none",
+            "Protection": " ".join(noise.protection(study, study.noise)),
+            "Sites needed": f"{study.noise.min_sites} of the {study.sites}. {assurance.two_sites(study)}",
+        }
+    else:
+        protection = {
+            "Protection": f"every opened sum covers {assurance.group_size(study)}. {assurance.two_sites(study)}",
+            "Gate": f"{view.gate}. It tests blindly whether each group is large enough. {assurance.gate(study)}",
+        }
     lines = {
         "Study": plan.name,
         "Compares": f"{arms.column}: {', '.join(arms.exposed)} against {', '.join(arms.control)}",
         "Events": ", ".join(plan.causes),
         "Reported at": f"{', '.join(f'{t:g}' for t in time.report)} {time.unit}",
-        "Adjusted for": "; ".join(covariates + ["site"] * plan.analysis.adjust_for_site) or "nothing",
+        "Adjusted for": "; ".join(covariates + ["site"] * plan.by_site) * plan.weighted or "nothing",
         "Also gives": ", ".join(name for name, asked in further.items() if asked) or "who was in the study",
         "Eligible": "; ".join(f"{name} {criterion}" for name, criterion in plan.criteria.items()) or "every row",
-        "Columns read": ", ".join(plan.columns),
+        "Columns read": ", ".join(dict.fromkeys(column for own in plan.every_plan() for column in own.columns)),
         "Missing values": "stop the site" if plan.data.missing == "stop" else "such rows are left out",
         "Method": _METHODS[plan.analysis.method],
-        "Protection": f"every opened sum covers {assurance.group_size(study)}. {assurance.two_sites(study)}",
-        "Gate": f"{view.gate}. It tests blindly whether each group is large enough. {assurance.gate(study)}",
+        **protection,
         "Fingerprint": charter.fingerprint,
     }
     roster = [f"  {card.fingerprint}  {charter.label(party)}" for party, card in charter.cards.items()]

@@ -11,13 +11,15 @@ from audit.decision import Decision, require_approval
 from audit.disclosure import policy_faults
 from audit.policy import Policy
 from protocol import ciphers, envelope, files, post
+from protocol.charter import COORDINATOR
 from protocol.envelope import Message
 from protocol.identity import Card, Identity
 from protocol.log import PROPOSAL
 from protocol.mailbox import normalise, open_mailbox
 from secure_fedcr.errors import PlanError, ProtocolError, UsageError
+from secure_fedcr.method.noisy.sums import sums_of
 from secure_fedcr.network import home as homes
-from secure_fedcr.network import ledger
+from secure_fedcr.network import ledger, pinned, spending
 from secure_fedcr.network.home import Approval, State
 from secure_fedcr.plan import Plan
 from secure_fedcr.reading.mapping import SiteMapping
@@ -124,6 +126,21 @@ def require_decision(view: View, policy: Policy, decision: Decision | None) -> N
         )
 
 
+def require_open(view: View, mailbox: str) -> None:
+    """So that a late site reads no file, and reserves no budget, for a study that has gone on without it."""
+    with open_mailbox(mailbox) as box, suppress(ProtocolError):  # a step says what is wrong with such a file
+        for entry in post.entries(box.names(), view.charter.fingerprint) if view.charter.quorum else ():
+            if (entry.round, entry.sender, entry.abort) == (1, COORDINATOR, False) and (
+                parcel := post.fetch(box, entry)
+            ):
+                view.chain.check_bundle(parcel[-1])
+                if view.me not in parcel[-1].header.shares:
+                    raise UsageError(
+                        "The study has gone on without this site, so it is too late to join. Nothing was sent, and no "
+                        "budget was spent. The coordinator can propose it again with this site."
+                    )
+
+
 def require_new(home: Path, view: View) -> None:
     if (folder := homes.study_folder(home, view.charter.fingerprint)).joinpath(homes.STATE).exists():
         if homes.load_state(folder).site:
@@ -157,12 +174,23 @@ def join(
     review: bool,
     overlap: str,
     decision: Decision | None,
+    cohort: str = "",
 ) -> Path:
-    """Pin the site's rows and settings. Nothing is sent until the first step."""
-    fingerprint, rows = view.charter.fingerprint, data.rows.digest()
-    secret = ciphers.wrap(secrets.token_bytes(32), view.identity.card.locking_key, f"study secret/{fingerprint}")
+    """Pin the site's rows and settings. Nothing is sent until the first step.
+
+    A noisy study's sums are made here, and their noise is drawn. They are stored in one write with the secret, so a
+    draw that can ever leave the site is never made again.
+    """
+    fingerprint, secret, noisy = view.charter.fingerprint, secrets.token_bytes(32), b""
+    vector = sums_of(view.plan).vector(data.rows) if view.plan.noisy else None
+    rows = data.rows.digest() if vector is None else pinned.vector_digest(vector)
     with homes.locked(home, wait=30):
         require_new(home, view)
+        if vector is None:
+            overlaps = ledger.record(home, view, rows, (mapping.id or "", data.ids or ()), policy, overlap)
+        else:
+            spending.enter(home, entry := spending.consider(home, view, mapping, policy, cohort, overlap))
+            overlaps, noisy = entry.overlaps, pinned.sealed(party.with_own_noise(view, vector), secret)
         approval = Approval(
             time=homes.now(),
             data=str(path.resolve()),
@@ -170,9 +198,11 @@ def join(
             mapping=mapping,
             policy=policy,
             review=review,
-            secret=secret,
-            overlaps=ledger.record(home, view, rows, (mapping.id or "", data.ids or ()), policy, overlap),
+            secret=ciphers.wrap(secret, view.identity.card.locking_key, f"study secret/{fingerprint}"),
+            overlaps=overlaps,
             decision=decision,
+            noisy=noisy,
         )
         state = State(fingerprint=fingerprint, name=view.plan.name, mailbox=normalise(mailbox), site=approval)
+        pinned.keep_warnings(homes.study_folder(home, fingerprint), data.warnings)
         return _store(home, proposal.raw, state)

@@ -33,13 +33,14 @@ class Approval(Record):
 
     time: str
     data: str  # the path of its file
-    rows: Digest  # of the coded rows, which may not change
+    rows: Digest  # of the coded rows, which may not change; in a noisy study, of their sums
     mapping: SiteMapping
     policy: Policy
     review: bool
     secret: Bytes  # wrapped to the site's own key
     overlaps: tuple[Digest, ...] = added(())  # the earlier studies whose overlap a person accepted
     decision: Decision | None = added(None)  # an officer's, on the proposal
+    noisy: Bytes = added(b"")  # in a noisy study: the site's sums with its noise, encrypted under the secret
 
 
 class State(Record):

@@ -61,10 +61,26 @@ class Entry(Record):
         return self.past_gate or (self.log_format == 1 and bool(self.gate))
 
 
+class Spending(Record):
+    """A noisy study's claim on a cohort's budget. `spending.py` keeps these."""
+
+    study: Digest
+    name: str
+    time: str
+    cohort: str
+    epsilon: float
+    follow_up: tuple[str, ...]  # its columns, by the plan's names and by the site's
+    overlaps: tuple[Digest, ...]  # the earlier studies whose follow-up it selects or weights by
+    approval: str
+    share: Digest | None = None  # the one message that may carry its sums. From then on the budget is spent.
+    returned: bool = False  # the study ended before that
+
+
 class Ledger(Record):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 1  # 2 once it has any spending
     key: Bytes32
     entries: tuple[Entry, ...] = ()
+    spending: tuple[Spending, ...] = added(())
 
 
 def _tag(key: bytes, identifier: str) -> bytes:
@@ -104,7 +120,7 @@ def _study(entry: Entry) -> overlap.Study | None:
     return overlap.planned(plan, dict(zip(tested, map(bool, bits), strict=False)), edition)
 
 
-def _with_plan(home: Path, entry: Entry, view: View) -> Entry:
+def with_plan(home: Path, entry: Entry, view: View) -> Entry:
     """An entry of the first release gets its plan from the study's own log, if that is still there."""
     with suppress(OSError, Error):
         proposal = envelope.parse((study_folder(home, entry.study) / "log" / PROPOSAL).read_bytes())
@@ -148,7 +164,7 @@ def _entry(ledger: Ledger, view: View, rows: str, ids: tuple[str, Sequence[str]]
     )
 
 
-def _load(home: Path) -> Ledger:
+def load(home: Path) -> Ledger:
     path = home / LEDGER
     return files.load(path, Ledger, "a site's ledger") if path.exists() else Ledger(key=secrets.token_bytes(32))
 
@@ -156,7 +172,7 @@ def _load(home: Path) -> Ledger:
 def _consider(home: Path, view: View, ledger: Ledger, new: Entry, policy: Policy, approval: str) -> tuple[Entry, str]:
     others = _others(ledger, new)
     settled = len({old.gate for old in others if old.gate and not _differences(old, new)}) <= 1
-    risky = [_with_plan(home, old, view) for old in others if _differences(old, new) or old.gate_unseen or not settled]
+    risky = [with_plan(home, old, view) for old in others if _differences(old, new) or old.gate_unseen or not settled]
     lines, failed = ["This site has joined studies that may hold the same patients, and can be subtracted:"], []
     for old in risky:
         words, own = _subtraction(old, new)
@@ -183,7 +199,7 @@ def consider(home: Path, view: View, rows: str, ids: tuple[str, Sequence[str]], 
 
     `rows` is the rows' digest, and `ids` the name and values of any column of identifiers.
     """
-    ledger = _load(home)
+    ledger = load(home)
     return _consider(home, view, ledger, _entry(ledger, view, rows, ids), policy, approval)[1]
 
 
@@ -191,7 +207,7 @@ def record(
     home: Path, view: View, rows: str, ids: tuple[str, Sequence[str]], policy: Policy, approval: str
 ) -> tuple[str, ...]:
     """Enter a study that `consider` allows. Gives the fingerprints of those that it overlaps."""
-    ledger = _load(home)
+    ledger = load(home)
     new = _consider(home, view, ledger, _entry(ledger, view, rows, ids), policy, approval)[0]
     if not any((old.study, old.rows) == (new.study, new.rows) for old in ledger.entries):
         files.save(home / LEDGER, ledger.model_copy(update={"entries": (*ledger.entries, new)}), private=True)
@@ -235,7 +251,7 @@ def record_gate(home: Path, view: View, policy: Policy) -> None:
             )
             if new == entry:
                 continue
-            others = [_with_plan(home, old, view) for old in _others(ledger, new) if old not in ours]
+            others = [with_plan(home, old, view) for old in _others(ledger, new) if old not in ours]
             problem = next((text for old in others for text in _objections(new, old, policy)), "")
             kept = shown if problem else new  # what the site was shown counts, even if it then answers no more
             ledger = ledger.model_copy(update={"entries": tuple(kept if e == entry else e for e in ledger.entries)})

@@ -1,6 +1,7 @@
 """The rows that a site joined with. It answers from no others."""
 
 import io
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +10,9 @@ from cryptography.exceptions import InvalidTag
 
 from protocol import ciphers, files
 from protocol.record import digest
+from secure_fedcr.core.arrays import Ints
 from secure_fedcr.errors import DataError
+from secure_fedcr.method.noisy.sums import sums_of
 from secure_fedcr.network.home import Approval
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
@@ -20,6 +23,36 @@ _WARNINGS = "warnings.txt"
 def reader_warnings(folder: Path) -> list[str]:
     """What the reader doubted in the pinned rows. It may quote them, so it is for this site's own report only."""
     return (folder / _WARNINGS).read_text(encoding="utf-8").splitlines() if (folder / _WARNINGS).exists() else []
+
+
+def keep_warnings(folder: Path, warnings: Sequence[str]) -> None:
+    if warnings:
+        files.write_durably(folder / _WARNINGS, "\n".join(warnings).encode(errors="replace"), private=True)
+
+
+def vector_digest(vector: Ints) -> str:
+    return digest(vector.astype("<i8").tobytes())
+
+
+def sealed(noisy: Ints, secret: bytes) -> bytes:
+    return ciphers.encrypt(ciphers.derive(secret, "noisy sums"), noisy.astype("<i8").tobytes(), "noisy sums")
+
+
+def unsealed(stored: bytes, secret: bytes) -> Ints:
+    return np.frombuffer(ciphers.decrypt(ciphers.derive(secret, "noisy sums"), stored, "noisy sums"), "<i8")
+
+
+def pinned_vector(approval: Approval, plan: Plan) -> Ints:
+    """A noisy study's sums without their noise, from the file. Only the site's own audit needs them."""
+    from secure_fedcr.reading.site_file import read_site
+
+    vector = sums_of(plan).vector(read_site(approval.data, plan, approval.mapping).rows)
+    if vector_digest(vector) != approval.rows:
+        raise DataError(
+            f"{approval.data} has changed since this site joined, so what was sent cannot be compared with it. "
+            "Put the earlier file back. The study itself goes on from the sums that were made then."
+        )
+    return vector
 
 
 def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> Rows:
@@ -49,8 +82,7 @@ def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> 
             f"{approval.data} has changed since this site joined, so nothing was answered from it. {remedy} "
             "If the file is the same, a newer release reads it differently: finish with the release that joined."
         )
-    if data.warnings:
-        files.write_durably(folder / _WARNINGS, "\n".join(data.warnings).encode(errors="replace"), private=True)
+    keep_warnings(folder, data.warnings)
     np.savez(
         packed := io.BytesIO(),
         rows.tick,

@@ -12,11 +12,11 @@ from functools import partial
 from protocol import envelope, post
 from protocol.bodies import Abort
 from protocol.charter import COORDINATOR
-from protocol.envelope import Message
-from protocol.errors import Check, Error, ProtocolError
+from protocol.envelope import Kind, Message
+from protocol.errors import Check, Error, ProtocolError, UsageError
 from protocol.mailbox import Mailbox
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.network import consent, ledger
+from secure_fedcr.network import consent, ledger, spending
 from secure_fedcr.network.stored import StoredStudy
 from secure_fedcr.study import party
 
@@ -38,10 +38,13 @@ class Stepper:
 
     stored: StoredStudy
     say: Callable[[str], None]
+    proceed: bool = False  # the coordinator goes on with the sites that have joined
+    _withdrawn: set[str] = field(default_factory=set)  # sites that said no to a study which can do without them
     _fetched: dict[str, Message] = field(default_factory=dict)  # sites' messages for the open round
     _settled: set[str] = field(default_factory=set)
     _posted: dict[str, str] = field(default_factory=dict)  # the file name of each message known to be whole
     _entered: int = 0  # the round as of which the ledger is up to date
+    _told_left_out: bool = False
     paused: bool = False  # at the gate, until a person resumes
 
     @contextmanager
@@ -102,6 +105,10 @@ class Stepper:
         view = self.stored.view
         for entry in entries:
             if entry.abort and (parcel := self._fetch(mailbox, entry)):
+                if view.chain.round == 1 and entry.sender != COORDINATOR:
+                    self._withdrawn.add(entry.sender)
+                    if len(view.speakers) - len(self._withdrawn) >= view.exchange.needed:
+                        continue
                 with self._final(parcel):
                     body = view.read(parcel[0], Abort)
                 self.stored.store("log", parcel)
@@ -138,7 +145,7 @@ class Stepper:
                 with self._telling(f"Round {entry.round} ({view.round_name}) is finished and checked."):
                     with self._final(parcel):
                         view.accept(parcel[:-1], parcel[-1])
-                    self.stored.store("log", parcel)
+                    self.stored.store_round(parcel)
                 self._settled.add(entry.name)
                 return True
         return False
@@ -160,10 +167,14 @@ class Stepper:
 
     def _answer(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
         stored, view = self.stored, self.stored.view
-        if stored.state.site and self._entered != view.chain.round:
+        if stored.state.site and not view.plan.noisy and self._entered != view.chain.round:
             with self._final([]):
-                ledger.record_gate(stored.folder.parents[1], view, stored.state.site.policy)
+                ledger.record_gate(stored.home, view, stored.state.site.policy)
             self._entered = view.chain.round
+        if view.me not in view.chain.members and not self._told_left_out:
+            stored.return_budget()
+            self.say("The study has gone on without this site. It sends nothing, and has its budget back.")
+            self._told_left_out = True
         if view.chain.ended:
             return ""
         if view.me not in view.speakers:
@@ -181,40 +192,56 @@ class Stepper:
             return (
                 f"Waiting for you: see and approve the answer to round {view.chain.round} with `secure-fedcr release`."
             )
+        if view.plan.noisy and view.kind is Kind.SUM:
+            spending.spend(stored.home, stored.state.fingerprint, answer.id)
         self._post(mailbox, [entry.name for entry in entries], answer.id, lambda: [answer])
         return f"Waiting for {view.charter.label(COORDINATOR)} to finish round {view.chain.round} ({view.round_name})."
 
     def _conclude(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
         stored, view, shares = self.stored, self.stored.view, []
         if not view.chain.ended:
-            shares = self._shares(mailbox, entries, lambda sender: sender != COORDINATOR)
-            if len(shares) >= len(view.speakers):
+            shares = self._shares(mailbox, entries, lambda sender: sender not in (COORDINATOR, *self._withdrawn))
+            if self.proceed and view.chain.round == 1 and len(shares) < view.exchange.needed:
+                raise UsageError(
+                    f"{self._late(shares)} The plan needs {view.exchange.needed} sites, so it cannot go on."
+                )
+            if len(shares) >= (view.exchange.needed if self.proceed else len(view.speakers)):
                 if stored.state.pause and (outlook := self._peek(shares)):
                     self.paused = True
                     return f"{outlook}\n{_PAUSED}"
                 with self._telling(f"Round {view.chain.round} ({view.round_name}) is finished."):
                     with self._final(shares):
                         bundle = view.conclude(shares, stored.state.coarser)
-                    stored.store("log", [*shares, bundle])
+                    stored.store_round([*shares, bundle])
                 shares, self._fetched = [], {}
         for number, (_, head) in enumerate(view.chain.rounds):
             self._post(mailbox, [entry.name for entry in entries], head.id, partial(stored.parcel, number))
-        late = [site for site in view.speakers if site not in {share.header.sender for share in shares}]
-        names = ", ".join(map(view.charter.label, late))
-        return (
-            "" if view.chain.ended else f"Waiting for {names} to answer round {view.chain.round} ({view.round_name})."
-        )
+        return "" if view.chain.ended else self._late(shares)
+
+    def _late(self, shares: Sequence[Message]) -> str:
+        view, answered = self.stored.view, {share.header.sender for share in shares}
+        late = [view.charter.label(site) for site in view.speakers if site not in answered | self._withdrawn]
+        said_no = [view.charter.label(site) for site in view.speakers if site in self._withdrawn]
+        lines = [f"Waiting for {', '.join(late)} to answer round {view.chain.round} ({view.round_name})."] * bool(late)
+        lines += [f"{', '.join(said_no)} will not take part."] * bool(said_no)
+        if len(shares) >= view.exchange.needed:
+            lines.append(f"{len(shares)} sites have joined, which is enough: `secure-fedcr proceed` goes on with them.")
+        return " ".join(lines)
 
     def step(self, mailbox: Mailbox) -> str:
         """Whom the study now waits for. It is empty once the study has finished and its result is written."""
         stored = self.stored
         if stored.state.halted and not stored.view.chain.ended:
+            stored.return_budget()  # in case this party was killed as it halted
             raise Refused(stored.state.halted)
         entries = post.entries(mailbox.names(), stored.state.fingerprint)
         chain = stored.view.chain
         # The coordinator takes parcels too: restored from a backup, it must not finish a round a second time.
         while not chain.ended and self._take_round(mailbox, entries):
             pass
+        if chain.round > 1:  # a site that was left out may have joined too late, or have said no
+            absent = set(chain.charter.site_ids) - set(chain.members)
+            entries = [entry for entry in entries if entry.sender not in absent]
         if not chain.ended:
             self._refuse_second_versions(mailbox, entries)
             self._stop_at_abort(mailbox, entries)

@@ -13,10 +13,12 @@ from protocol.envelope import Kind, Message, message_name
 from protocol.identity import Identity
 from secure_fedcr.errors import ProtocolError, UsageError
 from secure_fedcr.method.coarsening import coarsen
-from secure_fedcr.network import home
-from secure_fedcr.network.pinned import pinned_rows, reader_warnings
+from secure_fedcr.network import home as homes
+from secure_fedcr.network import spending
+from secure_fedcr.network.pinned import pinned_rows, reader_warnings, unsealed
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Result
+from secure_fedcr.rows import NOBODY
 from secure_fedcr.study import party
 from secure_fedcr.study.channel import Site
 from secure_fedcr.study.view import View
@@ -24,7 +26,7 @@ from secure_fedcr.study.view import View
 
 class StoredStudy:
     def __init__(self, folder: Path, identity: Identity) -> None:
-        self.folder, self.state, log = folder, home.load_state(folder), logs.LogFolder(folder / "log")
+        self.folder, self.state, log = folder, homes.load_state(folder), logs.LogFolder(folder / "log")
         try:
             self.view = View(envelope.parse(log.get(logs.PROPOSAL, b""), logs.PROPOSAL), identity)
             for finished in logs.finished_rounds(log):
@@ -42,12 +44,16 @@ class StoredStudy:
         key, purpose = self.view.identity.reading_key, f"study secret/{self.state.fingerprint}"
         try:
             secret = ciphers.unwrap(approval.secret, key, purpose)
+            noisy = unsealed(approval.noisy, secret) if self.view.plan.noisy else None
         except InvalidTag:
-            raise UsageError(f"{self.folder / home.STATE} is damaged. Restore it, or abort the study.") from None
-        rows = pinned_rows(self.folder, approval, self.view.proposed, secret)
-        return Site(
-            rows, approval.policy, secret, approval.overlaps, approval.decision.hash if approval.decision else None
-        )
+            raise UsageError(f"{self.folder / homes.STATE} is damaged. Restore it, or abort the study.") from None
+        rows = pinned_rows(self.folder, approval, self.view.proposed, secret) if noisy is None else NOBODY
+        decision = approval.decision.hash if approval.decision else None
+        return Site(rows, approval.policy, secret, approval.overlaps, decision, noisy)
+
+    @property
+    def home(self) -> Path:
+        return self.folder.parents[1]
 
     def message(self, where: str, name: str) -> Message | None:
         path = self.folder / where / name
@@ -57,6 +63,13 @@ class StoredStudy:
         """A round's bundle comes last, so a round is in the log only when it is whole."""
         for message in messages:
             files.write_durably(self.folder / where / message.header.name, message.raw)
+
+    def store_round(self, messages: Sequence[Message]) -> None:
+        """A round that was cut short may have left the joins of other sites than those that now count."""
+        for path in (self.folder / "log").glob(f"{messages[-1].header.round:03}-site-???.json"):
+            if path.name not in (message.header.name for message in messages):
+                path.unlink()
+        self.store("log", messages)
 
     def parcel(self, number: int) -> list[Message]:
         """A finished round's shares and bundle."""
@@ -75,14 +88,19 @@ class StoredStudy:
         return answer if answer and not (self.folder / "released" / answer.id).exists() else None
 
     def release(self, answer: Message) -> None:
-        files.write_durably(self.folder / "released" / answer.id, f"{answer.header.name} {home.now()}\n".encode())
+        files.write_durably(self.folder / "released" / answer.id, f"{answer.header.name} {homes.now()}\n".encode())
 
     def update(self, **changes: object) -> None:
         self.state = self.state.model_copy(update=changes)
-        files.save(self.folder / home.STATE, self.state, private=True)
+        files.save(self.folder / homes.STATE, self.state, private=True)
 
     def halt(self, why: str) -> None:
         self.update(halted=why)
+        self.return_budget()
+
+    def return_budget(self) -> None:
+        if self.view.plan.noisy:
+            spending.give_back(self.home, self.state.fingerprint)
 
     def resume(self, coarser: Plan | None) -> None:
         if not self.state.pause:

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from secure_fedcr.errors import UsageError
 from secure_fedcr.report.fonts import with_fonts_for
-from secure_fedcr.report.forest import draw_forest, forest_lines
+from secure_fedcr.report.forest import draw_forest, draw_variants, forest_lines
 from secure_fedcr.report.words import main_analysis, plain, readable, title
 from secure_fedcr.result import AnalysisName, Curve, Result
 
@@ -86,7 +86,8 @@ def plot_incidence(
     ax.set_ylim(bottom=0)
     ax.legend(loc="upper left", frameon=False, title=None if len(arms) == 2 else "The other arm is withheld")
     for place, arm in enumerate(("exposed", "control")):
-        at_risk = {row.time: "≤" * row.at_most + f"{row.patients:,}" for row in result.at_risk if row.arm == arm}
+        rows = (row for row in result.at_risk if row.arm == arm and row.patients is not None)
+        at_risk = {row.time: "≤" * row.at_most + f"{row.patients:,}" for row in rows}
         below = partial(ax.annotate, xycoords=("data", "axes fraction"), textcoords="offset points", fontsize="small")
         below(
             title(plain(result.plan.label(arm), 11, 1)),
@@ -98,7 +99,8 @@ def plot_incidence(
         )
         for time in _risk_times(result):
             below(at_risk.get(time, "–"), (time, 0), (0, -46 - 11 * place), ha="center", annotation_clip=False)
-    below("At risk", (0, 0), (-22, -35), ha="right", annotation_clip=False)
+    heading = "Weight at risk" if any(row.weighted for row in result.at_risk) else "At risk"
+    below(heading, (0, 0), (-22, -35), ha="right", annotation_clip=False)
     return _lettered(result, ax)
 
 
@@ -124,9 +126,11 @@ def plot_balance(result: Result, *, ax: Axes | None = None) -> Axes:
         ("unweighted", "o", "white", "#00426B"),
         ("weighted", "D", "#D55E00", "#D55E00"),
     ):
-        rows = [row for row in result.balance if row.analysis == analysis]
-        values = [row.standardised_difference for row in rows]
-        ax.plot(values, range(len(rows)), marker, color=colour, mfc=face, ms=5, label=analysis.title())
+        if own := [row for row in result.balance if row.analysis == analysis]:
+            rows, values = own, [row.standardised_difference for row in own]
+            ax.plot(values, range(len(own)), marker, color=colour, mfc=face, ms=5, label=analysis.title())
+            if any(noise := [2 * row.noise for row in own]):
+                ax.errorbar(values, range(len(own)), xerr=noise, fmt="none", ecolor=colour, elinewidth=0.7, zorder=1)
     ax.axvspan(-0.1, 0.1, color="#eeeeee", zorder=0)
     ax.axvline(0, color="grey", linewidth=0.8, zorder=1)
     ax.set_yticks(
@@ -142,6 +146,25 @@ def plot_balance(result: Result, *, ax: Axes | None = None) -> Axes:
 def plot_hazards(result: Result, *, ax: Axes | None = None) -> Axes:
     """A forest plot of the exposure's hazard ratios: unweighted, weighted, by regression, and within subgroups."""
     return _lettered(result, draw_forest(result, _axes(ax)))
+
+
+def plot_variants(result: Result, *, ax: Axes | None = None) -> Axes:
+    """A forest plot of the main analysis and every variant: the difference in the risk of each one's first cause."""
+    return _lettered(result, draw_variants(result, _axes(ax)))
+
+
+def plot_scores(result: Result, *, ax: Axes | None = None) -> Axes:
+    """How far the arms' propensity scores overlap, in a noisy study. The bands span two of the noise's deviations."""
+    if not result.scores:
+        raise UsageError("This result has no scores to plot. That takes a noisy plan with covariates or a `score`.")
+    ax = _axes(ax)
+    for own in reversed(result.scores):
+        (colour, line), score, density = _LINES[own.arm], np.linspace(0, 1, len(own.density)), np.array(own.density)
+        ax.fill_between(score, *(density + np.outer([-2, 2], own.noise)), color=colour, alpha=0.17, lw=0)
+        ax.plot(score, density, line, c=colour, label=title(plain(result.plan.label(own.arm), 30, 1)))
+    ax.set(xlabel="Propensity score, within the patient's own site", ylabel="Density", xlim=(0, 1), ylim=(0, None))
+    ax.legend(frameon=False)
+    return _lettered(result, ax)
 
 
 def _panels(
@@ -170,8 +193,13 @@ def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
     if lines := len(forest_lines(result)):
         height = 1.1 + 0.29 * (lines + len(result.plan.causes))
         yield "forest", _panels([partial(plot_hazards, result)], (7.5, height), (2.6, 0.5), right=1.3)
-    if result.balance:
-        yield "balance", _panels([partial(plot_balance, result)], (7, 1.3 + 0.11 * len(result.balance)), (2.7, 0.5))
+    if lines := sum(row.analysis == "unweighted" for row in result.balance):
+        yield "balance", _panels([partial(plot_balance, result)], (7, 1.3 + 0.22 * lines), (2.7, 0.5))
+    if result.scores:
+        yield "scores", _panels([partial(plot_scores, result)], (6, 2.7), (0.9, 0.5))
+    if result.variants:
+        height = 1.3 + 0.3 * (len(result.variants) + 1)
+        yield "variants", _panels([partial(plot_variants, result)], (8, height), (3.1, 0.5), right=1.5)
 
 
 def save(figures: Iterable[tuple[str, Figure]]) -> dict[str, bytes]:

@@ -1,12 +1,14 @@
-"""The forest plot of the exposure's hazard ratios."""
+"""The forest plots: of the exposure's hazard ratios, and of a study's variants."""
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from secure_fedcr.errors import UsageError
-from secure_fedcr.report import words
+from secure_fedcr.report import variants, words
 from secure_fedcr.result import MODELS, Ratio, Result
 
+_DRAWN = (0.01, 100)  # an interval that goes further is cut off
 _MARKS = {"cause-specific": ("#00426B", "o", -0.17), "subdistribution": ("#D55E00", "s", 0.17)}
 
 
@@ -21,6 +23,34 @@ def forest_lines(result: Result) -> dict[tuple[str, str], dict[str, Ratio]]:
     return lines
 
 
+def _beside(ax: Axes, text: str, height: float, colour: str, size: str) -> None:
+    place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "va": "center"}
+    ax.annotate(text, (1, height), (6, 0), fontsize=size, color=colour, **place)  # type: ignore[arg-type]
+
+
+def draw_variants(result: Result, ax: Axes) -> Axes:
+    if not result.variants:
+        raise UsageError("This result has no variants. Add [variants] or `subgroups` to a noisy plan.")
+    lines, labels = [own[0] for own in variants.lines(result).values()], []
+    for height, (name, line) in enumerate(zip((variants.MAIN, *result.variants), lines, strict=True)):
+        row, colour = line.risk["difference"], "#00426B" if height else "#D55E00"
+        if row.estimate is not None and row.lower is not None and row.upper is not None:
+            ax.plot([100 * row.lower, 100 * row.upper], [height] * 2, color=colour, lw=1.2)
+            ax.plot(100 * row.estimate, height, "s" if height else "D", color=colour, ms=4.5)
+            if not height:
+                ax.axvline(100 * row.estimate, color=colour, linewidth=0.7, linestyle=":", zorder=0)
+        _beside(ax, words.interval(row, 100), height, colour, "medium")
+        other = (line.cause, line.when) != (lines[0].cause, lines[0].when)
+        about = f"\n{words.plain(f'({line.cause}, by {line.when})', 48, 1)}" * other
+        labels.append(words.plain(name, 48, 1 if other else 2) + about)
+    ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(labels)), labels, linespacing=0.95)
+    ax.tick_params(axis="y", length=0)
+    ax.set(xlabel="Difference in risk, exposed − control (points)", ylim=(len(labels) - 0.4, -0.6))
+    ax.set_title(words.plain(f"{words.title(lines[0].cause)}, by {lines[0].when}", 60, 1), fontsize="medium", y=1)
+    return ax
+
+
 def draw_forest(result: Result, ax: Axes) -> Axes:
     if not (lines := forest_lines(result)):
         raise UsageError("This result has no hazard ratios. Set hazard_ratios, regression or subgroups in the plan.")
@@ -30,19 +60,10 @@ def draw_forest(result: Result, ax: Axes) -> Axes:
         for model in kinds:
             row, (colour, marker, shift) = by_model[model], _MARKS[model]
             height = len(labels) - 1 + shift * (len(kinds) - 1)
-            if row.ratio and row.lower and row.upper:
-                ax.plot([row.lower, row.upper], [height] * 2, color=colour, lw=1.1)
+            if row.ratio and row.lower is not None and row.upper:
+                ax.plot(np.clip([row.lower, row.upper], *_DRAWN), [height] * 2, color=colour, lw=1.1)
                 ax.plot(row.ratio, height, marker, color=colour, ms=4)
-            ax.annotate(
-                words.ratio(row),
-                (1, height),
-                (6, 0),
-                xycoords=("axes fraction", "data"),
-                textcoords="offset points",
-                va="center",
-                fontsize="x-small",
-                color=colour,
-            )
+            _beside(ax, words.ratio(row), height, colour, "x-small")
     for model in kinds:
         ax.plot([], [], _MARKS[model][1] + "-", color=_MARKS[model][0], ms=4, label=model.capitalize())
     ax.axvline(1, color="grey", linewidth=0.8, zorder=0)

@@ -6,9 +6,11 @@ from pathlib import PurePath
 from typing import TypeVar
 
 from audit.page import template
-from secure_fedcr.report import words
+from secure_fedcr.plan import wording
+from secure_fedcr.report import variants, words
 from secure_fedcr.report.background import Figures
-from secure_fedcr.report.tables import curves_csv, estimates_csv, further_csvs
+from secure_fedcr.report.methods import methods
+from secure_fedcr.report.tables import csv_files
 from secure_fedcr.result import Estimate, Result
 
 T = TypeVar("T")
@@ -40,7 +42,7 @@ def report_files(
     The reader's `warnings` may quote a site's file, so they go into the page and nowhere else.
     """
     page = template("secure_fedcr.report", "report.html")
-    tables = {"estimates.csv": estimates_csv(result), "curves.csv": curves_csv(result), **further_csvs(result)}
+    tables = csv_files(result)
     drawn = figures()  # last, since another process may still be at work on them
     html = page.render(
         result=result,
@@ -48,6 +50,9 @@ def report_files(
         verdict=verdict,
         warnings=warnings,
         words=words,
+        wording=wording,
+        methods=methods,
+        variants=variants,
         grouped=_grouped,
         tables=_tables(result),
         images={PurePath(name).stem: base64.b64encode(svg).decode() for name, svg in drawn.items() if "svg" in name},

@@ -2,13 +2,16 @@
 
 import csv
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
-from secure_fedcr.result import TABLES, Curve, Estimate, Result
+from secure_fedcr.result import TABLES, Curve, Estimate, Result, columns_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_Table = tuple[tuple[str, ...], Sequence[Iterable[object]]]  # the header, and the rows
 
 
 def _cell(value: object) -> object:
@@ -28,23 +31,38 @@ def frame_csv(frame: "pd.DataFrame") -> bytes:
     return _csv(frame.columns, frame.astype(object).where(frame.notna(), "").itertuples(index=False))
 
 
-def estimates_csv(result: Result) -> bytes:
-    return _csv(Estimate.model_fields, (dict(row).values() for row in result.estimates))
+def _estimates(result: Result) -> _Table:
+    return tuple(Estimate.model_fields), [dict(row).values() for row in result.estimates]
 
 
-def further_csvs(result: Result) -> dict[str, bytes]:
-    """By file, each further table that the result has."""
-    return {
-        file: _csv(columns, ([getattr(row, column) for column in columns] for row in rows))
-        for name, (file, columns) in TABLES.items()
-        if (rows := getattr(result, name))
-    }
-
-
-def curves_csv(result: Result) -> bytes:
-    rows = (
+def _curves(result: Result) -> _Table:
+    return tuple(Curve.model_fields), [
         (curve.analysis, curve.quantity, curve.cause, curve.arm, *point)
         for curve in result.curves
         for point in zip(curve.time, curve.estimate, curve.lower, curve.upper, strict=True)
-    )
-    return _csv(Curve.model_fields, rows)
+    ]
+
+
+def _further(name: str, result: Result) -> _Table:
+    columns = columns_of(result, name)
+    return columns, [[getattr(row, column) for column in columns] for row in getattr(result, name)]
+
+
+_OF_MAIN: dict[str, Callable[[Result], _Table]] = {
+    "estimates.csv": _estimates,
+    "curves.csv": _curves,
+    **{file: partial(_further, name) for name, (file, _) in TABLES.items()},
+}
+_OF_VARIANTS = {"variants.csv": _estimates} | {
+    f"variant_{file}": _OF_MAIN[file] for file in ("curves.csv", "hazards.csv", "periods.csv", "cohort.csv")
+}
+CSV_FILES = (*_OF_MAIN, *_OF_VARIANTS)
+
+
+def csv_files(result: Result) -> dict[str, bytes]:
+    """By file, each table that the result has."""
+    tables = {file: table_of(result) for file, table_of in _OF_MAIN.items()}
+    for file, table_of in _OF_VARIANTS.items():
+        rows = [(name, *row) for name, own in result.variants.items() for row in table_of(own)[1]]
+        tables[file] = ("variant", *table_of(result)[0]), rows
+    return {file: _csv(*table) for file, table in tables.items() if table[1] or file == "curves.csv"}

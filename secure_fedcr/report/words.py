@@ -2,36 +2,20 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
-from importlib.metadata import version
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from audit.assurance import some_sites
 from secure_fedcr.plan import DAYS_IN, Plan, Unit
 from secure_fedcr.result import (
-    ARMS,
-    MODELS,
     AnalysisName,
     Baseline,
-    Coefficient,
     Estimate,
     Figure,
-    HazardRatio,
     Ratio,
     Result,
-    Subgroup,
 )
 
 IMBALANCE = 0.1  # the customary limit on a standardised difference
-PAPER = 'Risk et al., "Studying Competing Events with Federated Cumulative Incidence Curves"'
-_PROTOCOLS = {
-    "aggregate": "Sites shared no rows. They exchanged signed, encrypted and masked sums, and the estimates "
-    f"were obtained by one influence-function update of monotone splines, adapted from {PAPER}.",
-    "relay": "Sites shared no rows. Large sites updated monotone splines in turn by their patients' influence "
-    f"functions ({PAPER}), and any small sites added one update under masks.",
-    "relay-as-published": f"Sites updated monotone splines in turn by their patients' influence functions ({PAPER}).",
-    "pooled": "All rows were analysed together.",
-}
 
 
 class Scale(NamedTuple):
@@ -53,17 +37,17 @@ def main_analysis(result: Result) -> AnalysisName:
 
 
 def is_adjusted(result: Result) -> bool:
-    return bool(result.balance) or result.plan.analysis.adjust_for_site
+    plan = result.plan
+    return plan.weighted if plan.noisy else bool(result.balance) or plan.analysis.adjust_for_site
 
 
 def cautions(result: Result) -> list[str]:
     """What the adjustment has not done."""
     found = []
-    if result.sites > 1 and not result.plan.analysis.adjust_for_site:
+    if result.sites > 1 and not (result.plan.by_site or result.plan.weights.column):
         found.append("Differences between the sites, in whom they expose and in risk, are not adjusted for.")
-    left = [
-        row for row in result.balance if row.analysis == "weighted" and abs(row.standardised_difference) > IMBALANCE
-    ]
+    weighted = (row for row in result.balance if row.analysis == "weighted")
+    left = [row for row in weighted if abs(row.standardised_difference) > IMBALANCE + 2.5 * row.noise]
     if left:
         names, worst = dict.fromkeys(row.covariate for row in left), max(abs(r.standardised_difference) for r in left)
         found.append(
@@ -71,6 +55,12 @@ def cautions(result: Result) -> list[str]:
             "Some confounding may remain."
         )
     return found
+
+
+def _number(value: float, form: str) -> str:
+    if abs(value) >= 1e6 or (form.startswith(".") and 0 < value < 1e-4):
+        form = ".1e"
+    return f"{value:{form}}".replace("-", "−").replace("inf", "∞")
 
 
 def interval(row: Estimate, factor: float = 1, beside: Iterable[Estimate] = ()) -> str:
@@ -82,7 +72,7 @@ def interval(row: Estimate, factor: float = 1, beside: Iterable[Estimate] = ()) 
     if row.arm == "difference" and 0 in (round(row.lower * factor, decimals), round(row.upper * factor, decimals)):
         decimals += 1  # so that it shows which side of 0 the interval ends
     form = f"z.{2 if row.arm == 'ratio' else decimals}f"
-    value, lower, upper = (f"{x * factor:{form}}".replace("-", "−") for x in (row.estimate, row.lower, row.upper))
+    value, lower, upper = (_number(x * factor, form) for x in (row.estimate, row.lower, row.upper))
     return f"{value} [{lower}, {upper}]"
 
 
@@ -98,11 +88,17 @@ def ratio(row: Ratio) -> str:
     if row.ratio is None or row.se is None:
         return "withheld"
     decimals = min(max(2, math.ceil(-math.log10(row.se * row.ratio + 1e-9))), 6)
-    return "{:.{n}f} [{:.{n}f}, {:.{n}f}]".format(row.ratio, row.lower, row.upper, n=decimals)
+    value, lower, upper = (_number(x or 0, f".{decimals}f") for x in (row.ratio, row.lower, row.upper))
+    return f"{value} [{lower}, {upper}]"
 
 
 def amount(number: float, plural: str) -> str:
     return f"{number:g} {plural.removesuffix('s') if number == 1 else plural}"
+
+
+def time_in_words(plan: Plan, time: float) -> str:
+    unit, factor = readable(plan)
+    return amount(round(time * factor, 1) if factor != 1 else time, unit)
 
 
 def title(text: str) -> str:
@@ -128,18 +124,29 @@ def figure_name(plan: Plan, item: str, cause: str) -> str:
     return title(item) + (f": {cause}" if cause else f", in {readable(plan).unit}" * (item in _TIMES))
 
 
+def give_or_take(noise: float, decimals: int = 0) -> str:
+    """The noise's standard deviation."""
+    return f" ± {noise:,.{decimals}f}" * bool(noise)
+
+
 def figure(plan: Plan, row: Figure) -> str:
     if row.value is None:
-        return "withheld"
+        return "" if row.note and plan.noisy else "withheld"
+    if row.item.startswith("share"):
+        return f"{100 * row.value:.0f}{give_or_take(100 * row.noise)}%"
     value = row.value * (readable(plan).factor if row.item in _TIMES else 1)
-    return "≈ " * (row.basis == "rounded") + f"{value:,.{int(row.item in _TIMES and value < 1000)}f}"
+    roughly = row.basis == "rounded" or (row.basis == "noisy" and not row.noise)
+    return "≈ " * roughly + f"{value:,.{int(row.item in _TIMES and value < 1000)}f}{give_or_take(row.noise)}"
 
 
 def baseline(row: Baseline) -> str:
-    if row.sd is None:
-        return f"{row.patients:,} ({row.mean:.1%})"
-    decimals = min(max(1, 1 - math.floor(math.log10(row.sd + 1e-9))), 6)
-    return "≈ " * (row.basis == "rounded") + f"{row.mean:z,.{decimals}f} ({row.sd:,.{decimals}f})"
+    if row.mean is None:
+        return "few or none"
+    if row.level:
+        return f"{row.patients:,}{give_or_take(row.noise)} ({row.mean:.{int(not row.noise)}%})"
+    decimals = min(max(1, 1 - math.floor(math.log10((row.sd or row.noise) + 1e-9))), 6)
+    mean = "≈ " * (row.basis == "rounded") + f"{row.mean:z,.{decimals}f}{give_or_take(row.noise, decimals)}"
+    return mean if row.sd is None else f"{mean} ({row.sd:,.{decimals}f})"
 
 
 def finding(result: Result) -> str:
@@ -157,9 +164,11 @@ def finding(result: Result) -> str:
         for time in reversed(plan.time.report)
     )
     if not (key := next((key for key in wanted if key in rows), None)):
+        if result.method == "noisy":
+            return "In each arm, too few are followed to the first report time to stand out from the noise."
         return "No arm is followed as far as the first report time, so there is no estimate."
     cause, time, arm = key
-    span = f"In the first {amount(round(time * factor, 1) if factor != 1 else time, unit)}"
+    span = f"In the first {time_in_words(plan, time)}"
     if arm != "difference":
         return (
             f"{span}, {arm} patients lost {interval(rows[key], factor)} {unit} to {cause}. The other arm is withheld."
@@ -173,85 +182,20 @@ def finding(result: Result) -> str:
     )
 
 
-def _estimated(result: Result) -> str:
-    """Only the causes, arms and times that the result gives."""
-    plan, last = result.plan, dict[str, dict[str, float]]()
-    for row in result.estimates:
-        if row.quantity == "cif" and row.arm in ARMS and row.basis != "withheld":
-            last.setdefault(row.cause, {})[row.arm] = row.time
-    by_reach = dict[str, list[str]]()
-    for cause, arms in last.items():
-        reach = " and ".join(f"in the {arm} arm up to {amount(time, plan.time.unit)}" for arm, time in arms.items())
-        if len(arms) == 2 and arms["exposed"] == arms["control"]:
-            reach = f"in each arm up to {amount(arms['exposed'], plan.time.unit)}"
-        by_reach.setdefault(reach, []).append(cause)
-    what = ", and of ".join(f"{' and '.join(causes)} {reach}" for reach, causes in by_reach.items()) or "no event"
-    where = "At one site" if result.sites == 1 else f"Across {result.sites} sites"
-    text = (
-        f"{where}, we estimated the cumulative incidence of {what}, by the Aalen-Johansen "
-        "estimator, and restricted mean time lost (RMTL) as the area under it."
-    )
-    if absent := [cause for cause in plan.causes if cause not in last]:
-        role, whom = ("a competing event", "it") if len(absent) == 1 else ("competing events", "them")
-        text += f" We treated {' and '.join(absent)} as {role}, but give no estimate for {whom}."
-    return text
-
-
-def _adjustment(result: Result) -> str:
-    analysis, names = result.plan.analysis, list(dict.fromkeys(row.covariate for row in result.balance))
-    text = "The analysis was not adjusted for covariates."
-    if is_adjusted(result):
-        *first, last = names + ["site"] * analysis.adjust_for_site
-        text = (
-            f"We adjusted for {', '.join(first)}{' and ' * bool(first)}{last} by stabilised inverse "
-            f"propensity weights from a logistic model, capped at {analysis.max_weight:g}."
-        )
-    if analysis.adjust_for_site:
-        return f"{text} Each site had a penalised intercept, and any site that lacked an arm was left out."
-    return text + " We did not adjust for differences between the sites." * (result.sites > 1)
-
-
-def _models(result: Result) -> list[str]:
-    def kinds(rows: Iterable[HazardRatio | Coefficient | Subgroup], names: tuple[str, str]) -> str:
-        given = {row.model for row in rows if row.basis != "withheld"}
-        return " and ".join(name for model, name in zip(MODELS, names, strict=True) if model in given)
-
-    found = []
-    if both := kinds(result.hazards, MODELS):
-        tests = kinds(result.hazards, ("the log-rank test", "Gray's test"))
-        found.append(
-            f"We estimated {both} hazard ratios with robust errors, and compared the unweighted arms by {tests}."
-        )
-    if both := kinds(result.regression, ("Cox", "Fine-Gray")):
-        found.append(f"We fitted {both} models, stratified by site, with robust errors.")
-    if given := dict.fromkeys(result.plan.label(row.covariate) for row in result.subgroups if row.basis != "withheld"):
-        names = " and ".join(given)
-        found.append(f"We tested the exposure's interaction with {names} by Wald's test, in models stratified by site.")
-    return found + ["Ties were handled by Breslow's method."] * bool(found)
-
-
-def methods(result: Result) -> str:
-    """A paragraph for a paper's methods section."""
-    plan, interpolated = result.plan, any(row.basis == "interpolated" for row in result.estimates)
-    sentences = [
-        _estimated(result),
-        f"Follow-up was rounded up to multiples of {amount(plan.time.resolution, plan.time.unit)}."
-        + " Patients with a missing value were excluded." * (plan.data.missing == "drop"),
-        *[f"Eligible patients had {'; '.join(f'{name} {own}' for name, own in plan.criteria.items())}."]
-        * bool(plan.criteria),
-        _adjustment(result),
-        "Standard errors come from the influence function"
-        + (", allowing for the fitted weights." if is_adjusted(result) else "."),
-        "Intervals are 95%, on the logit scale for an arm and the log scale for a ratio.",
-        *_models(result),
-        _PROTOCOLS[result.method]
-        + " Values at times that few events surround were interpolated, and their intervals widened." * interpolated,
+def withheld(result: Result) -> list[str]:
+    """What the tables lack, as far as no note says so already."""
+    noted = any(note.topic not in ("covariate", "method") for note in result.notes)
+    tables: dict[str, Sequence[Estimate | Ratio]] = {
+        "values": () if noted else result.estimates,
+        "hazard ratios": (*result.hazards, *result.periods),
+        "coefficients": result.regression,
+        "subgroups": result.subgroups,
+        **{f"values of “{name}”": own.estimates for name, own in result.variants.items()},
+    }
+    found = [
+        f"Some {what} are withheld: {reason}."
+        for what, rows in tables.items()
+        for reason in dict.fromkeys(why for row in rows if row.basis == "withheld" for why in row.reason.split("; "))
+        if reason
     ]
-    if result.method in ("aggregate", "relay"):
-        colluding = plan.privacy.colluding_sites
-        even = f", even with the patients of any {some_sites(colluding)} removed" if colluding else ""
-        sentences.append(
-            f"Every opened sum covered at least {amount(plan.privacy.cap, 'patients')}{even}. "
-            "Anything smaller was withheld."
-        )
-    return " ".join([*sentences, f"The software was secure-fedcr {version('secure-fedcr')}."])
+    return found or ["Nothing in the tables."] * (not noted)

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from audit import assurance
+from audit import assurance, noise
 from audit.disclosure import policy_faults
 from audit.page import template
 from audit.policy import Policy
-from audit.release import Disclosure
+from audit.release import Disclosure, Noise
 from protocol import gates
-from secure_fedcr.plan import Plan
+from secure_fedcr.plan import Plan, wording
 from secure_fedcr.study.channel import Channel, nothing_disclosed
+from secure_fedcr.study.party import require_roster
 
 _LEFT_OUT = {
     "ineligible": "as ineligible",
@@ -67,6 +68,12 @@ def _variables(plan: Plan) -> list[tuple[str, str]]:
     ]
     found += [("Adjusted for", f"{'; '.join(covariates)}.")] * bool(covariates)
     found += [(name, f"To decide who is in the study: {criterion}.") for name, criterion in plan.criteria.items()]
+    if supplied := plan.weights.supplied:
+        found.append((supplied, "A number that the site makes itself, to make the two groups comparable."))
+    others = dict.fromkeys(
+        name for own in plan.variant_plans().values() for name in own.columns if name not in plan.columns
+    )
+    found += [("Also read", f"{', '.join(others)}, for the further analyses.")] * bool(others)
     return found
 
 
@@ -121,25 +128,58 @@ def _opened(plan: Plan, study: Disclosure) -> list[str]:
     return found
 
 
-def _brief(plan: Plan, study: Disclosure, policy: Policy, fingerprint: str, roster: list[tuple[str, str]]) -> Brief:
+def _noisy_parts(plan: Plan, study: Disclosure, own: Noise) -> tuple[list[str], str, list[str], list[str]]:
+    """Who sees what, the protection, what is opened, and the limits."""
+    who_sees = [
+        "No patient's record leaves a site. A site adds random noise to its counts and sums, and sends them once, each "
+        "hidden under a second random number. Those cancel when the sites' messages are added, and the total is then "
+        "“opened”. The noise stays in it.",
+        "Every site, the coordinator and the auditor see the same plan, totals and result. Whoever only hosts the "
+        f"files sees who takes part, and how large the messages are. {assurance.two_sites(study)}",
+        *[f"The study may go on once {own.min_sites} sites have joined."] * bool(plan.privacy.min_sites),
+    ]
+    opened = [
+        f"For each of the two groups, with noise: how many had each outcome in each of {len(plan.time.edges) - 1} "
+        "stretches of time, which come from the plan and never from a patient."
+        + " Patients count more or less there, to make the groups comparable."
+        * plan.weighted,
+        *["Totals of the variables adjusted for, in each group, with noise."] * bool(plan.covariates),
+        *[f"The same for each value of {wording.joined(plan.analysis.subgroups)}."] * bool(plan.analysis.subgroups),
+    ]
+    if plan.variants:
+        further = (f"“{name}” ({wording.changes(plan, variant)})" for name, variant in plan.variant_plans().items())
+        opened.append(f"The same for each further analysis, within the one budget: {'; '.join(further)}.")
+    limits = [
+        *noise.assumptions(study),
+        *[noise.NOT_COVERED] * any(each.weighted for each in plan.every_plan()),
+        "Studies of the same patients add up. Each site keeps the account, and refuses one that would pass its total.",
+    ]
+    return who_sees, " ".join(noise.protection(study, own)), opened, limits
+
+
+def _exact_parts(plan: Plan, study: Disclosure) -> tuple[list[str], str, list[str], list[str]]:
     limits = [
         "The protection is a minimum group size, not differential privacy. Someone who knows nearly every other "
         "patient's data can learn about the last one, and a site can in rare cases work out a small count.",
         "A second study of the same patients could be subtracted from this one. Each site must approve that anew.",
     ]
+    protection = f"Every opened total covers {assurance.group_size(study)}. A smaller group is withheld."
+    return _who_sees(study), protection, _opened(plan, study), [*assurance.assumptions(study), *limits]
+
+
+def _brief(plan: Plan, study: Disclosure, policy: Policy, fingerprint: str, roster: list[tuple[str, str]]) -> Brief:
     problems = dict.fromkeys(fault.text for fault in policy_faults(study, policy))
     return Brief(
         plan.name,
         fingerprint,
-        f"{policy.name}, which asks for groups of at least {policy.min_count}",
+        f"{policy.name}, which allows ε = {policy.max_epsilon:g} for all the noisy studies of a cohort"
+        if study.noise
+        else f"{policy.name}, which asks for groups of at least {policy.min_count}",
         [f"This study does not meet the policy. {problem}" for problem in problems],
         _question(plan),
         _variables(plan),
         roster,
-        _who_sees(study),
-        f"Every opened total covers {assurance.group_size(study)}. A smaller group is withheld.",
-        _opened(plan, study),
-        [*assurance.assumptions(study), *limits],
+        *(_noisy_parts(plan, study, study.noise) if study.noise else _exact_parts(plan, study)),
     )
 
 
@@ -150,8 +190,13 @@ def of_proposal(channel: Channel, policy: Policy) -> Brief:
 
 
 def of_plan(plan: Plan, sites: Sequence[str], policy: Policy) -> Brief:
-    """Without `sites`, it holds for any roster that is large enough for the shared gate."""
-    least = gates.committee(gates.degree(plan.privacy.colluding_sites))
+    """Without `sites`, it is for the smallest roster that needs no special trust."""
+    privacy = plan.privacy
+    least = gates.committee(gates.degree(privacy.colluding_sites))
+    if plan.noisy:
+        least = privacy.min_sites or privacy.colluding_sites + 2
+    if sites and plan.noisy:
+        require_roster(plan, len(sites))
     roster = [(f"{name} (site)", "") for name in sites] or [
         (f"Not yet named. This page holds for {least} or more sites.", "")
     ]

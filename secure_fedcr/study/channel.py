@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from audit.policy import Policy
-from audit.release import Disclosure
+from audit.release import Disclosure, Noise
 from protocol import ciphers, envelope, masks
 from protocol.bodies import Bundle, Proposal
 from protocol.chain import Chain
@@ -17,7 +17,9 @@ from protocol.errors import Check, ProtocolError, UsageError
 from protocol.gates import gate_for
 from protocol.identity import Identity
 from protocol.record import Record, digest
+from secure_fedcr.core.arrays import Ints
 from secure_fedcr.method.gating.lattice import lattice
+from secure_fedcr.method.noisy.sums import EMPTY_SLOTS, Sums, sums_of
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
 
@@ -34,6 +36,7 @@ class Site:
     secret: bytes = field(default_factory=lambda: secrets.token_bytes(32), repr=False)
     overlaps: tuple[str, ...] = ()  # the earlier studies whose overlap with this one a person has accepted
     decision: str | None = None  # the hash of the officer's decision that it joined under
+    noisy: Ints | None = field(default=None, repr=False)  # in a noisy study: its sums with its noise, made once
 
     @property
     def exchange_secret(self) -> bytes:
@@ -42,6 +45,20 @@ class Site:
     def stream(self, purpose: str) -> masks.Stream:
         """Randomness of the site's own. It follows from the secret, so that an answer can be made again."""
         return masks.stream(self.secret, purpose)
+
+
+def quorum_of(plan: Plan, sites: int) -> int:
+    """As the charter states it, so that a log's order can be checked without a key."""
+    return (plan.privacy.min_sites or sites) * plan.noisy
+
+
+def _noise(sums: Sums, sites: int) -> Noise:
+    assert sums.plan.privacy.epsilon
+    results, in_a_count = (
+        sum(len(own.names) for own in sums.analyses),
+        sums.site_scale(sites) / sums.unit(("counts", 0)),
+    )
+    return Noise(sums.plan.privacy.epsilon, quorum_of(sums.plan, sites), results, in_a_count, EMPTY_SLOTS)
 
 
 def nothing_disclosed(plan: Plan, sites: int, log_format: int = LOG_FORMAT, coordinator: str = "") -> Disclosure:
@@ -53,9 +70,10 @@ def nothing_disclosed(plan: Plan, sites: int, log_format: int = LOG_FORMAT, coor
         privacy.threshold,
         coordinator,
         sites,
-        lattice(plan.time.marks),
+        frozenset(plan.time.edges[1:]) if plan.noisy else lattice(plan.time.marks),
         log_format,
-        gate_for(log_format, sites, privacy.colluding_sites),
+        None if plan.noisy else gate_for(log_format, sites, privacy.colluding_sites),
+        _noise(sums_of(plan), sites) if plan.noisy else None,
     )
 
 
@@ -77,13 +95,17 @@ class Channel:
         except ValueError:
             problem = "holds a plan that is not valid, or that needs a newer release"
             raise self.chain.refuse(Check.SCHEMA, proposal, problem) from None
+        sites, quorum = len(self.charter.sites), self.charter.quorum
+        possible = self.chain.format > 2 and self.plan.privacy.colluding_sites < quorum <= sites
+        if quorum != quorum_of(self.plan, sites) or (quorum and not possible):
+            raise self.chain.refuse(Check.SCHEMA, proposal, "holds a plan that does not fit its roster or its format")
         self._to_everyone, self._keys[EVERYONE] = envelope.everyones_keys(body.reading_seed, self.chain.format)
         self.proposed = self.plan  # `plan` changes if it is coarsened after the gate
         self.disclosure = nothing_disclosed(
             self.plan, len(self.charter.sites), self.chain.format, self.charter.label(COORDINATOR)
         )
         self.gate = self.disclosure.kind_of_gate
-        self.exchange_keys: list[bytes] = []  # from the join
+        self.exchange_keys: list[bytes] = []  # from the join, of the sites that take part
         self._agreed: dict[bytes, dict[bytes, bytes]] = {}  # by a site's secret: what it shares with each other site
         self.gate_key = b""  # from the join, for the keyed gate; a site's only
         self.last_bundle: Bundle | None = None  # as the coordinator signed it
@@ -91,8 +113,8 @@ class Channel:
 
     @property
     def place(self) -> int:
-        """A site's index in the roster."""
-        return self.charter.site_ids.index(self.me)
+        """A site's index among those that take part."""
+        return self.chain.members.index(self.me)
 
     @property
     def context(self) -> str:

@@ -1,15 +1,17 @@
 """A whole study on one machine, for someone who holds every site's rows."""
 
 from collections.abc import Callable, Generator, Mapping, Sequence
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 from protocol.charter import AUDITOR, COORDINATOR
-from protocol.envelope import LOG_FORMAT, parse
+from protocol.envelope import LOG_FORMAT, LogFormat, parse
 from protocol.identity import Identity
 from protocol.log import PROPOSAL
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method.choose import steps_of
 from secure_fedcr.method.editions import Edition
+from secure_fedcr.method.noisy.sums import sums_of
 from secure_fedcr.method.requests import Request
 from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.plan import Plan
@@ -30,7 +32,7 @@ def compute(
     wanted: Analyses = BOTH,
     edition: Edition | None = None,
 ) -> Result:
-    """The plan's method with its gate and rounding, but no keys, masks or log. `watch` is shown each opening."""
+    """An exact method with its gate and rounding, but no keys, masks or log. `watch` is shown each opening."""
     sites = [counted(plan, rows) for rows in sites]
     steps, opened = steps_of(plan, len(sites), wanted, edition), None
     while True:
@@ -41,6 +43,13 @@ def compute(
             return result
         opened = open_plainly(request, plan, sites)
         watch(request, opened)
+
+
+def _seated(proposal: bytes, identity: Identity, site: Site) -> tuple[View, Site]:
+    view = View(parse(proposal), identity)
+    if view.plan.noisy:
+        site = replace(site, noisy=party.with_own_noise(view, sums_of(view.plan).vector(site.rows)))
+    return view, site
 
 
 def _answers(sites: Sequence[tuple[View, Site]]) -> list[bytes]:
@@ -55,7 +64,7 @@ def _accept(sites: Sequence[tuple[View, Site]], answers: Sequence[bytes], bundle
 def hosting() -> Generator[list[bytes], Any, None]:
     """A worker's job: to play some of the sites. It is sent the proposal and those sites, and then each round."""
     proposal, members = yield []
-    sites = [(View(parse(proposal), Identity(name, seed)), site) for name, seed, site in members]
+    sites = [_seated(proposal, Identity(name, seed), site) for name, seed, site in members]
     while True:
         _accept(sites, *(yield _answers(sites)))
 
@@ -77,7 +86,7 @@ class LocalStudy:
     """
 
     def __init__(
-        self, plan: Plan, sites: Mapping[str, Rows], log_format: Literal[1, 2] = LOG_FORMAT, host: Worker | None = None
+        self, plan: Plan, sites: Mapping[str, Rows], log_format: LogFormat = LOG_FORMAT, host: Worker | None = None
     ) -> None:
         self.auditor, coordinator = Identity(AUDITOR), Identity(COORDINATOR)
         self.policy = own_policy(plan)
@@ -90,7 +99,7 @@ class LocalStudy:
         if host:
             host.send((proposal, [(own.name, own.seed, site) for own, site in members if own.name in away]))
         self.coordinator = View(parse(proposal), coordinator)
-        self.sites = [(View(parse(proposal), own), site) for own, site in members if own.name not in away]
+        self.sites = [_seated(proposal, own, site) for own, site in members if own.name not in away]
 
     def answers(self) -> list[bytes]:
         return _answers(self.sites) + (self._host.receive() if self._host else [])
@@ -98,10 +107,10 @@ class LocalStudy:
     def play_round(self, on_result: Callable[[Result], None] = lambda _: None) -> None:
         answers = self.answers()
         shares = [parse(raw) for raw in answers]
-        bundle = self.coordinator.conclude(shares, self.coarser)
+        had_outcome, bundle = self.coordinator.outcome, self.coordinator.conclude(shares, self.coarser)
         if self._host:
             self._host.send((answers, bundle.raw))
-        if isinstance(self.coordinator.outcome, Result) and not self.coordinator.chain.ended:
+        if isinstance(self.coordinator.outcome, Result) and not had_outcome:
             on_result(self.coordinator.outcome)
         self.log |= {message.header.name: message.raw for message in (*shares, bundle)}
         _accept(self.sites, answers, bundle.raw)

@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
 
 from pydantic import ValidationError
 
@@ -11,17 +10,20 @@ from audit.disclosure import guard
 from protocol import envelope, post
 from protocol.bodies import Abort, Proposal, Reason
 from protocol.charter import AUDITOR, COORDINATOR, MAX_SITES, Charter
-from protocol.envelope import LOG_FORMAT, Header, Kind
+from protocol.envelope import LOG_FORMAT, Header, Kind, LogFormat
 from protocol.errors import UsageError
 from protocol.gates import Gate, gate_for
 from protocol.identity import Card, Identity
 from protocol.record import Record, digest
+from secure_fedcr.core.arrays import Ints
 from secure_fedcr.errors import PlanError
 from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.method.gating.gate import first_gate
+from secure_fedcr.method.noisy import mechanism
+from secure_fedcr.method.noisy.sums import sums_of
 from secure_fedcr.method.requests import GateRequest
 from secure_fedcr.plan import Plan
-from secure_fedcr.study.channel import TO_EVERYONE, Site
+from secure_fedcr.study.channel import TO_EVERYONE, Site, quorum_of
 from secure_fedcr.study.view import View
 
 
@@ -34,17 +36,27 @@ def _require_room(gate: GateRequest, sites: int) -> None:
         )
 
 
-def propose(
-    plan: Plan, coordinator: Identity, sites: Sequence[Card], auditor: Card, log_format: Literal[1, 2] = LOG_FORMAT
-) -> bytes:
-    """The first message of a new study."""
+def require_roster(plan: Plan, sites: int) -> None:
     least = max(plan.privacy.colluding_sites + 1, 2)
-    if not least <= len(sites) <= MAX_SITES:
+    if not least <= sites <= MAX_SITES:
         raise PlanError(
             f"With colluding_sites = {plan.privacy.colluding_sites}, a study needs from {least} to {MAX_SITES} sites, "
-            f"and this one has {len(sites)}. For one site's own rows, use `secure-fedcr pooled`."
+            f"and this one has {sites}. For one site's own rows, use `secure-fedcr pooled`."
         )
-    if gate_for(log_format, len(sites), plan.privacy.colluding_sites) is Gate.KEYED:
+    if quorum_of(plan, sites) > sites:
+        raise PlanError(f"The plan has min_sites = {plan.privacy.min_sites}, and only {sites} sites. Lower it.")
+    if (
+        plan.noisy and sites * (15 * sums_of(plan).size + 10_000) > post.MAX_PARCEL_BYTES
+    ):  # 8 bytes a value, twice in base64
+        raise PlanError("The sites' messages would be too large together. Ask for fewer variants or stretches.")
+
+
+def propose(
+    plan: Plan, coordinator: Identity, sites: Sequence[Card], auditor: Card, log_format: LogFormat = LOG_FORMAT
+) -> bytes:
+    """The first message of a new study."""
+    require_roster(plan, len(sites))
+    if not plan.noisy and gate_for(log_format, len(sites), plan.privacy.colluding_sites) is Gate.KEYED:
         _require_room(first_gate(plan, EDITIONS[log_format]), len(sites))
     seed, text = secrets.token_bytes(32), plan.model_dump_json().encode()
     body = Proposal(reading_seed=seed, plan=text, format=log_format).encode()
@@ -55,6 +67,7 @@ def propose(
             coordinator=coordinator.card,
             auditor=auditor,
             sites=tuple(sites),
+            quorum=quorum_of(plan, len(sites)),
         )
     except ValidationError as error:
         problem = error.errors()[0]["msg"].removeprefix("Value error, ")
@@ -73,6 +86,11 @@ def propose(
         charter=charter,
     )
     return envelope.seal(header, body, coordinator, {party: card.locking_key for party, card in charter.cards.items()})
+
+
+def with_own_noise(view: View, vector: Ints) -> Ints:
+    """A site's sums for a noisy study, with its part of the noise. It must do this only once."""
+    return mechanism.blur(vector, sums_of(view.plan).site_scale(len(view.charter.sites)))
 
 
 def body_of(view: View, site: Site) -> Record:

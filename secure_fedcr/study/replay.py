@@ -21,18 +21,20 @@ from protocol.charter import COORDINATOR
 from protocol.errors import Check, ProtocolError, UsageError
 from protocol.identity import Identity
 from secure_fedcr.plan import Plan
+from secure_fedcr.report.tables import CSV_FILES, csv_files
 from secure_fedcr.result import TABLES, Result
 from secure_fedcr.study.corrections import corrections
-from secure_fedcr.study.joint import joint_finding
+from secure_fedcr.study.joint import joint_findings
 from secure_fedcr.study.view import View, agree
 
-PUBLISHED = ("result.json", "estimates.csv", *(file for file, _ in TABLES.values()))
 _WORDING = ("reason", "note")
 
 
 def own_policy(plan: Plan) -> Policy:
     """For a party that has no policy but to keep the plan's promises."""
-    return Policy(name="the plan's own", min_count=plan.privacy.cap, colluding_sites=plan.privacy.colluding_sites)
+    privacy, budget = plan.privacy, {"max_epsilon": plan.privacy.epsilon} if plan.noisy else {}
+    limits = {"min_count": privacy.cap, "colluding_sites": privacy.colluding_sites, **budget}
+    return Policy.model_validate({"name": "the plan's own", **limits})
 
 
 def _same(ours: object, theirs: object) -> bool:
@@ -58,15 +60,13 @@ def _cells(raw: bytes) -> list[list[str | float]]:
     return [[value(cell) for name, cell in zip(rows[0], row, strict=True) if name not in _WORDING] for row in rows]
 
 
-def _follows(result: Result, path: Path) -> bool:
+def _follows(result: Result, tables: Mapping[str, bytes], path: Path) -> bool:
     """Wording may change between releases, so only the numbers and their labels are compared."""
-    from secure_fedcr.report.tables import estimates_csv, further_csvs
-
     try:
         if path.suffix == ".csv":
-            ours = {"estimates.csv": estimates_csv(result), **further_csvs(result)}
-            return path.name in ours and _same(_cells(ours[path.name]), _cells(path.read_bytes()))
+            return path.name in tables and _same(_cells(tables[path.name]), _cells(path.read_bytes()))
         wording: Any = {"notes": True} | {name: {"__all__": set(_WORDING)} for name in ("estimates", *TABLES)}
+        wording |= {"variants": {"__all__": dict(wording)}}
         return _same(*(own.model_dump(exclude=wording) for own in (result, files.load(path, Result, "a result"))))
     except (ValueError, UsageError, csv.Error):
         return False
@@ -80,12 +80,15 @@ def _replay(log: Mapping[str, bytes], identity: Identity, evidence: Evidence, pu
     for _, finished in zip(evidence.chain.rounds[1:], logs.finished_rounds(log), strict=False):
         view.accept(*finished)
     evidence.replayed = view.chain.ended or evidence.progress != "finished"
-    if isinstance(view.outcome, Result) and not view.edition.corrected:
+    if not view.edition.corrected and isinstance(view.outcome, Result):
         evidence.corrections = corrections(view, view.outcome)
     if view.chain.ended and published:
-        evidence.compared = [name for name in PUBLISHED if (published / name).is_file()]
+        evidence.compared = [name for name in ("result.json", *CSV_FILES) if (published / name).is_file()]
+        evidence.compared = [name for name in evidence.compared if "curves" not in name]
+        result = view.outcome if evidence.compared and isinstance(view.outcome, Result) else None
+        tables = csv_files(result) if result else {}
         for name in evidence.compared:
-            if not isinstance(view.outcome, Result) or not _follows(view.outcome, published / name):
+            if not result or not _follows(result, tables, published / name):
                 raise ProtocolError(Check.RESULT, "is not the result that follows from the log", message=name)
     return view
 
@@ -119,10 +122,9 @@ def _as_approved(evidence: Evidence, decision: Decision, policy: Policy) -> Find
     except ProtocolError as error:
         return finding("R16", "The decision was compared with the log.", [Fault(verdict=Verdict.FAIL, text=str(error))])
     text = f"{said.officer.name} approved this plan, these institutions and this policy on {said.signed_at[:10]}."
-    if study:
-        text += (
-            f" {study.decisions.count(decision.hash)} of the {study.sites} sites named that decision as they joined."
-        )
+    if study and evidence.chain:
+        named, sites = study.decisions.count(decision.hash), len(evidence.chain.members)
+        text += f" {named} of the {sites} sites named that decision as they joined."
     return finding("R16", text, checked=evidence.replayed)
 
 
@@ -145,7 +147,7 @@ def audit(
         evidence.more.append(_as_approved(evidence, decision, policy))
     if others:
         gathered = [_gather(other, keys) for other in others]
-        evidence.more.append(joint_finding(view, [(theirs, build_report(own, policy)) for own, theirs in gathered]))
+        evidence.more += joint_findings(view, [(theirs, build_report(own, policy)) for own, theirs in gathered], policy)
     return build_report(evidence, policy)
 
 

@@ -5,14 +5,16 @@ It also works out what the study has told it about the other sites' counts.
 
 from collections.abc import Mapping
 
-from audit.page import Sent, SiteAudit
-from audit.report import HOLDS
+from audit.page import OwnNoise, Sent, SiteAudit
+from audit.report import holds
 from protocol import envelope
 from protocol import log as logs
 from protocol.envelope import Message, message_name
 from protocol.gates import Gate
 from protocol.identity import Identity
+from secure_fedcr.core.arrays import Ints
 from secure_fedcr.method.gating import deduction, groups
+from secure_fedcr.method.noisy.sums import sums_of
 from secure_fedcr.study.channel import Site
 from secure_fedcr.study.party import body_of
 from secure_fedcr.study.view import View
@@ -29,14 +31,21 @@ def check_sent(view: View, site: Site, message: Message) -> Sent:
         matches = False
     return Sent(
         message.header.name,
-        HOLDS[view.kind],
+        holds(view.chain, view.kind),
         matches,
         view.exchange.summary(),
         view.exchange.unmasked(view.coded(site)),
     )
 
 
-def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site) -> SiteAudit:
+def own_noise(view: View, site: Site, vector: Ints, budget: str) -> OwnNoise:
+    """`vector` is the site's sums, worked out again from its file."""
+    assert site.noisy is not None
+    added = (site.noisy - vector) / sums_of(view.plan).site_scale(len(view.charter.sites))
+    return OwnNoise(float(added @ added) / len(added), len(added), budget)
+
+
+def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site, noise: OwnNoise | None = None) -> SiteAudit:
     """`log` may end with the site's answer to a round that is still open."""
     view, sent, bounds = View(envelope.parse(log[logs.PROPOSAL], logs.PROPOSAL), identity), [], []
     for finished in (*logs.finished_rounds(log), None):
@@ -47,7 +56,8 @@ def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site) -> Site
             view.accept(*finished)
             for bound in exchange.bounds(coded):
                 bounds.append(bound._replace(group=coarsening.in_first_plan(bound.group)) if coarsening else bound)
-    plan = view.proposed
+    if (plan := view.proposed).noisy:
+        return SiteAudit(sent, [], plan.privacy.cap, False, noise)
     try:
         fixed = [groups.describe(plan, group) for group in deduction.fixed_counts(plan, bounds, site.rows)]
     except deduction.Contradiction:

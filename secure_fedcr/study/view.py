@@ -22,6 +22,8 @@ from secure_fedcr.errors import PlanError, StudyStopped
 from secure_fedcr.method.choose import steps_of
 from secure_fedcr.method.coarsening import Coarsening, coarsen
 from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.noisy.opened import Opened
+from secure_fedcr.method.noisy.results import with_noise
 from secure_fedcr.method.outlook import outlook
 from secure_fedcr.method.requests import Request
 from secure_fedcr.method.weights.sites import counted
@@ -31,6 +33,7 @@ from secure_fedcr.study.channel import TO_EVERYONE, Channel, Site
 from secure_fedcr.study.exchanges.base import Posted, Rounds, rounds
 from secure_fedcr.study.exchanges.close import CloseRound, End
 from secure_fedcr.study.exchanges.join import JoinRound
+from secure_fedcr.study.exchanges.noisy import NoisyRound
 
 FLOAT_ERROR = 1e-6  # relative; how far two machines' arithmetic may differ
 
@@ -49,7 +52,7 @@ def _same_bundle(ours: Bundle, theirs: Bundle) -> bool:
 class View(Channel):
     def __init__(self, proposal: Message, identity: Identity) -> None:
         super().__init__(proposal, identity)
-        self.outcome: Result | StudyStopped | None = None
+        self._outcome: Result | StudyStopped | Opened | None = None
         self.edition = EDITIONS[self.chain.format]
         self.coarsening: Coarsening | None = None
         self.openings: list[Any] = []  # what each of the method's requests opened
@@ -60,9 +63,24 @@ class View(Channel):
     def _study(self) -> Rounds[None]:
         """Every round of a study, in order."""
         yield JoinRound(self)
-        self.outcome = yield from self._method()
-        yield CloseRound(self, self.outcome)
-        yield End(self, self.outcome)
+        if self.plan.noisy:
+            self._outcome = yield NoisyRound(self)
+        else:
+            self._outcome = outcome = yield from self._method()
+            yield CloseRound(self, outcome)
+        yield End(self)
+
+    @property
+    def outcome(self) -> Result | StudyStopped | None:
+        """Nobody signs a noisy study's result, so only a party that wants it works it out."""
+        if isinstance(self._outcome, Opened):
+            result = with_noise(self._outcome, len(self.chain.members))
+            assert self.disclosure.noise
+            text = f"The study went on without {', '.join(self.disclosure.noise.absent)}, which had not joined."
+            notes = (*[Note(topic="method", text=text)] * bool(self.disclosure.noise.absent), *result.notes)
+            about = {"fingerprint": self.charter.fingerprint, "rounds": self.chain.round - 1, "notes": notes}
+            self._outcome = result.model_copy(update=about)
+        return self._outcome
 
     def _method(self) -> Rounds[Result | StudyStopped]:
         steps = steps_of(self.plan, len(self.charter.sites), edition=self.edition)
@@ -100,6 +118,8 @@ class View(Channel):
 
     def coded(self, site: Site) -> Site:
         """The site with the rows that it counts, coded for the plan that now holds."""
+        if self.plan.noisy:
+            return site
         rows = counted(self.plan, site.rows)
         return replace(site, rows=self.coarsening.rows(rows) if self.coarsening else rows)
 
@@ -146,7 +166,7 @@ class View(Channel):
         for share in shares:
             if share.header.kind is not self.kind or share.header.sender not in speakers:
                 raise self.chain.refuse(Check.CHAIN, share, "is not a message that this round asks for")
-        if len(shares) < len(speakers):
+        if len(shares) < self.exchange.needed:
             absent = min(set(speakers) - {share.header.sender for share in shares})
             problem = f"leaves out {self.charter.label(absent)}"
             raise ProtocolError(Check.CHAIN, problem, self.disclosure.coordinator, self._bundle_name)
@@ -176,14 +196,14 @@ class View(Channel):
         self.chain.append(ordered, bundle)
 
     def conclude(self, shares: Sequence[Message], coarser: Plan | None = None) -> Message:
-        """As the coordinator, finish the round from one share of each speaker.
+        """As the coordinator, finish the round from one share of each speaker, or in a join of enough of them.
 
         `coarser` takes effect only in the round that finishes the first gate.
         """
         ordered = sorted(shares, key=lambda share: share.header.sender)
         for share in ordered:
             self.chain.check_share(share)
-        kind = Kind.END if self.kind is Kind.CLOSE else Kind.BUNDLE
+        kind = Kind.END if self.exchange.last else Kind.BUNDLE
         self.last_bundle = self._derive(ordered, None, coarser.model_dump_json().encode() if coarser else b"")
         bundle = envelope.parse(self.seal(kind, TO_EVERYONE, self.last_bundle, ordered))
         self.chain.append(ordered, bundle)

@@ -26,7 +26,7 @@ from tests.studies import NUMERIC, changed, cohort, deal, make_plan, make_rows, 
 SITES = deal(cohort(0, 900), (1, 1, 1))
 
 
-def played(plan=None, sites=SITES, guard=True, log_format=2):
+def played(plan=None, sites=SITES, guard=True, log_format=3):
     study = LocalStudy(plan or make_plan(), named(sites), log_format)
     study.sites = [(view, site if guard else party.Site(site.rows, None)) for view, site in study.sites]
     study.play()
@@ -47,7 +47,7 @@ def failed(report):
     return {rule: names for rule, names in faults.items() if names}
 
 
-def until(name, plan=None, sites=SITES, log_format=2):
+def until(name, plan=None, sites=SITES, log_format=3):
     return played_until(name, plan or make_plan(), sites, log_format)
 
 

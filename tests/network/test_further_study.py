@@ -13,7 +13,7 @@ from protocol import envelope, log
 from secure_fedcr import Plan, audit_log, load_result
 from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.method.gating.gate import first_gate
-from secure_fedcr.report.tables import estimates_csv
+from secure_fedcr.report.tables import csv_files
 from secure_fedcr.study import local, replay
 from secure_fedcr.study.exchanges.base import open_plainly
 from secure_fedcr.study.view import View
@@ -108,7 +108,7 @@ def test_pausing_at_the_gate_gives_the_merged_result_from_one_study(network, tmp
     assert "relapse and death became one, either" in network.run("east", "step")[1]
     network.finish()
     rows = [changed(own, own.outcome == 2, outcome=1) for own in with_few_deaths()]
-    expected = estimates_csv(local.compute(Plan.model_validate(tomllib.loads(MERGED)), rows))
+    expected = csv_files(local.compute(Plan.model_validate(tomllib.loads(MERGED)), rows))["estimates.csv"]
     assert {(network.study(party) / "estimates.csv").read_bytes() for party in ("hub", *SITES)} == {expected}
     assert "withheld" not in set(pd.read_csv(network.study("hub") / "estimates.csv").basis)
     report = audit_log(network.study("east") / "log", tmp_path / "irb/identity.key")

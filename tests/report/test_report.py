@@ -18,8 +18,9 @@ from secure_fedcr.method import pooled
 from secure_fedcr.plan import Analysis, Plan
 from secure_fedcr.report import fonts, words
 from secure_fedcr.report.figures import figure_files
+from secure_fedcr.report.methods import methods
 from secure_fedcr.report.page import report_files
-from secure_fedcr.report.tables import curves_csv, estimates_csv
+from secure_fedcr.report.tables import csv_files
 from secure_fedcr.study import local
 from tests.studies import NUMERIC, changed, cohort, deal, make_plan, make_rows, row
 
@@ -47,13 +48,13 @@ def test_finding_gives_both_arms_in_a_readable_unit():
 
 
 def test_the_methods_paragraph_claims_only_what_was_done():
-    text = words.methods(result())
+    text = methods(result())
     assert f"We treated {NAMES[3]} as a competing event, but give no estimate" in text
     assert NAMES[3] not in text.partition("Aalen")[0] and re.search(r"secure-fedcr \d+\.\d+", text)
     assert "We did not adjust for differences between the sites" in text
     rows = cohort(0, 2000)
     cut = local.compute(make_plan(), deal(changed(rows, rows.exposed & (rows.tick > 150), tick=150, outcome=0)))
-    assert "in the exposed arm up to 100 days and in the control arm up to 200 days" in words.methods(cut)
+    assert "in the exposed arm up to 100 days and in the control arm up to 200 days" in methods(cut)
 
 
 def test_the_report_warns_of_what_is_not_adjusted_for():
@@ -66,11 +67,11 @@ def test_the_report_warns_of_what_is_not_adjusted_for():
 
 
 def test_csv_keeps_text_as_text_and_numbers_as_numbers():
-    table = pd.read_csv(io.BytesIO(estimates_csv(result())))
+    table = pd.read_csv(io.BytesIO(csv_files(result())["estimates.csv"]))
     assert set(table.cause.dropna()) == {"'=1+1", *NAMES[1:]}
     assert table.estimate.tolist() == pytest.approx(result().estimates_frame().estimate.tolist(), nan_ok=True)
     assert table[table.basis == "withheld"].iloc[:, 5:11].isna().all(axis=None) and (table.estimate < 0).any()
-    assert pd.read_csv(io.BytesIO(curves_csv(result()))).upper.tolist() == pytest.approx(
+    assert pd.read_csv(io.BytesIO(csv_files(result())["curves.csv"])).upper.tolist() == pytest.approx(
         result().curves_frame().upper.tolist()
     )
 

@@ -43,6 +43,7 @@ class Announcement(NamedTuple):
 
 class Exchange(ABC):
     kind: ClassVar[Kind]
+    last: ClassVar[bool] = False  # its bundle is the study's end
     request: Request | None = None  # what the method asked for; none in the join and the close
 
     def __init__(self, channel: Channel) -> None:
@@ -55,7 +56,12 @@ class Exchange(ABC):
 
     @property
     def speakers(self) -> tuple[str, ...]:
-        return self.channel.charter.site_ids
+        return self.channel.chain.members
+
+    @property
+    def needed(self) -> int:
+        """How many of them must answer."""
+        return len(self.speakers)
 
     @property
     def readers(self) -> tuple[str, ...]:

@@ -7,7 +7,6 @@ from cryptography.exceptions import InvalidTag
 
 from protocol import ciphers, masks
 from protocol.bodies import Join
-from protocol.charter import site_id
 from protocol.envelope import Kind, Message
 from protocol.errors import Check
 from protocol.gates import Gate
@@ -21,6 +20,10 @@ class JoinRound(Exchange):
 
     def announcement(self) -> Announcement:
         raise AssertionError("the proposal opens this round, not a bundle")
+
+    @property
+    def needed(self) -> int:
+        return self.channel.charter.quorum or len(self.speakers)
 
     def _makes_gate_key(self, place: int) -> bool:
         return place == 0 and self.channel.gate is Gate.KEYED
@@ -40,7 +43,7 @@ class JoinRound(Exchange):
         """Wrapping a key is random, and reads no rows."""
         return sent == permitted.model_copy(update={"gate_keys": dict(sent)["gate_keys"]})
 
-    def _take(self, place: int, body: Join) -> None:
+    def _take(self, place: int, sender: str, body: Join) -> None:
         """Raises ValueError or InvalidTag."""
         channel = self.channel
         ciphers.refuse_small_order(body.exchange_key)
@@ -54,14 +57,17 @@ class JoinRound(Exchange):
                 raise ValueError
         channel.exchange_keys.append(body.exchange_key)
         if body.overlaps:
-            channel.disclosure.overlaps[channel.charter.label(site_id(place))] = body.overlaps
+            channel.disclosure.overlaps[channel.charter.label(sender)] = body.overlaps
         if body.decision:
             channel.disclosure.decisions.append(body.decision)
 
     def open(self, shares: Sequence[Message], posted: Posted | None) -> None:
         for place, share in enumerate(shares):
             try:
-                self._take(place, self.channel.need(share, Join))
+                self._take(place, share.header.sender, self.channel.need(share, Join))
             except (ValueError, InvalidTag):
                 problem = "holds a weak, repeated or uncommitted study key"
                 raise self.channel.chain.refuse(Check.SCHEMA, share, problem) from None
+        if noise := self.channel.disclosure.noise:
+            joined = {share.header.sender for share in shares}
+            noise.absent = [self.channel.charter.label(site) for site in self.speakers if site not in joined]

@@ -1,0 +1,111 @@
+"""The rules of a noisy study, and its promise in a lay reader's words. Consent, the brief and the audit quote these."""
+
+import math
+from collections.abc import Iterator
+
+from audit import budget
+from audit.assurance import NO_OUTSIDE_REVIEW, some_sites
+from audit.policy import Policy
+from audit.release import Disclosure, Noise
+from audit.rules import Fault, Verdict
+
+UNLIKELY = 6.0  # in standard deviations: a sound build is that far off in about one study in a billion
+
+
+def departure(variance: float, slots: int) -> int:
+    """-1 for too little noise, 1 for too much, and otherwise 0. `variance` is over the planned one.
+
+    Its cube root is very nearly normal (Wilson and Hilferty).
+    """
+    spread = 2 / (9 * slots)
+    score = (variance ** (1 / 3) - 1 + spread) / math.sqrt(spread)
+    return int(score > UNLIKELY) - int(score < -UNLIKELY)
+
+
+def noise_faults(study: Disclosure, _: Policy) -> Iterator[Fault]:
+    """R18"""
+    if study.noise and study.noise.measured is not None:
+        side = departure(study.noise.measured, study.noise.slots)
+        if side < 0:
+            yield Fault(verdict=Verdict.FAIL, text="The total holds less noise than the plan fixes.")
+        elif side > 0:
+            text = "The total holds more noise than the plan fixes. That is safe, but its intervals are too narrow."
+            yield Fault(verdict=Verdict.REVIEW, text=text)
+
+
+def _times(epsilon: float) -> int:
+    return math.ceil(100 * budget.best_guess(epsilon))
+
+
+def _meaning(epsilon: float) -> str:
+    """What ε means for one patient."""
+    change = budget.of_a_change(epsilon)
+    return (
+        f"The privacy budget is ε = {epsilon:g} (with δ one in a million). Imagine someone who knows every other "
+        "patient's record, and that a coin decided whether one patient's outcome was counted. From all that is opened, "
+        f"they would guess the coin rightly at most {_times(epsilon)} times in 100, where a blind guess is right 50 "
+        f"times. For telling which of two outcomes the patient had, ε is {change:.1f}, and that is {_times(change)} "
+        "times in 100."
+    )
+
+
+def _blur(study: Disclosure, noise: Noise) -> str:
+    """How far a count is off."""
+    typical = noise.in_a_count * math.sqrt(study.sites - len(noise.absent))
+    digits, nearest = int(typical < 5), 1 / math.sqrt(2 * budget.rho_of(noise.epsilon))
+    return (
+        f"Each count of patients in the main analysis is off by a random amount, typically {typical:.{digits}f} either "
+        f"way, and one time in twenty by more than {2 * typical:.{digits}f}. Every other total has noise too. Someone "
+        f"who combined them all could come nearer, typically to within {nearest:.1f} at best, but could never be sure. "
+        f"No count under {study.min_count} is shown as a number."
+    )
+
+
+def protection(study: Disclosure, noise: Noise) -> tuple[str, str]:
+    """What the noise means for a patient, and for a count."""
+    helped = f", even with the help of {some_sites(study.colluding_sites)}" * bool(study.colluding_sites)
+    return f"{_meaning(noise.epsilon)} That holds against the coordinator and the auditor{helped}.", _blur(study, noise)
+
+
+NOT_COVERED = (
+    "The proof covers a patient's times and outcomes. Where patients are weighted, a patient's group and other "
+    "characteristics also move the others' weights a little. The noise has hidden that in every attempt that was "
+    "tested, but it is not proved."
+)
+
+
+def assumptions(study: Disclosure) -> list[str]:
+    """What no log can show."""
+    together = f"No more than {some_sites(study.colluding_sites)} may cheat, or share its noise with anyone."
+    return [
+        "The sites are real, separate institutions, and each patient is one row at one of them.",
+        f"{together if study.colluding_sites else 'No site cheats.'} The others run this software unchanged.",
+        "No site restores an older copy of its home folder, which is where it keeps count of the budget.",
+        "Whatever selects or weights the patients was known when their follow-up began.",
+        NO_OUTSIDE_REVIEW,
+    ]
+
+
+def passed(study: Disclosure, noise: Noise) -> str:
+    """What an audit has shown when every rule holds."""
+    return (
+        f"Only one set of totals was opened, over {study.sites - len(noise.absent)} sites, and it holds the random "
+        f"noise that the signed plan fixes (ε = {noise.epsilon:g}). So no patient's exact time and no exact count was "
+        "opened. Every message was signed and encrypted. The protection is differential privacy, which has a proof. "
+        f"The audit takes on trust that the sites are separate and ran this software unchanged. {NO_OUTSIDE_REVIEW}"
+    )
+
+
+def evidence(study: Disclosure, noise: Noise, policy: Policy) -> dict[str, str]:
+    measured = "No total has been opened."
+    if noise.measured is not None:
+        measured = (
+            f"{noise.slots} slots hold noise alone, and its spread is {noise.measured**0.5:.2f} times what the plan "
+            "fixes. This would show a broken build. It cannot show a site that cheats on purpose."
+        )
+    return {
+        "R4": f"The plan spends ε = {noise.epsilon:g}, and allows for {some_sites(study.colluding_sites)} to cheat. "
+        f"The policy ({policy.name}) allows ε = {policy.max_epsilon:g} for all the studies of a cohort together.",
+        "R12": "The sums and their noise were worked out again from the plan, and compared with the coordinator's.",
+        "R18": measured,
+    }

@@ -1,0 +1,70 @@
+"""A study's variants for the report: one line for each cause, and small curves that the page draws itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from secure_fedcr.report import words
+from secure_fedcr.result import MODELS, Curve, Estimate, HazardRatio, Result
+
+MAIN = "Main analysis"
+WIDTH, HEIGHT = 200, 120  # of a small plot, in its own units
+_POINTS = 60
+
+
+class Line(NamedTuple):
+    cause: str
+    when: str  # the last report time that has a difference, or else the horizon
+    risk: dict[str, Estimate]  # by arm, at that time
+    lost: str  # the difference in time lost, with its unit
+    hazard: HazardRatio | None
+
+
+def _line(result: Result, cause: str) -> Line:
+    plan, rows = result.plan, [row for row in result.estimates if row.cause == cause]
+    given = (row.time for row in rows if row.arm == "difference" and row.basis != "withheld")
+    time, (unit, factor) = max(given, default=plan.time.report[-1]), words.readable(plan)
+    risk, lost = ({row.arm: row for row in rows if (row.quantity, row.time) == (own, time)} for own in ("cif", "rmtl"))
+    hazard = next((row for row in result.hazards if (row.cause, row.model) == (cause, MODELS[0])), None)
+    in_all = words.interval(lost["difference"], factor) + f" {unit}" * (lost["difference"].basis != "withheld")
+    return Line(cause, words.time_in_words(plan, time), {str(arm): row for arm, row in risk.items()}, in_all, hazard)
+
+
+def lines(result: Result) -> dict[str, list[Line]]:
+    """By name. The main analysis comes first, under an empty one."""
+    every = {"": result} | result.variants
+    return {name: [_line(own, cause) for cause in own.plan.causes] for name, own in every.items()}
+
+
+class Trace(NamedTuple):
+    arm: str
+    line: str  # SVG points
+    band: str
+
+
+class Panel(NamedTuple):
+    cause: str
+    top: int  # per cent
+    end: str
+    traces: list[Trace]
+
+
+def _trace(curve: Curve, horizon: float, top: int) -> Trace:
+    picked = np.unique(np.linspace(0, len(curve.time) - 1, _POINTS).round().astype(int))
+
+    def points(values: tuple[float, ...]) -> list[str]:
+        return [f"{WIDTH * curve.time[i] / horizon:.1f},{HEIGHT * (1 - 100 * values[i] / top):.1f}" for i in picked]
+
+    return Trace(curve.arm, " ".join(points(curve.estimate)), " ".join(points(curve.upper) + points(curve.lower)[::-1]))
+
+
+def panels(result: Result) -> list[Panel]:
+    """Of one variant, for each cause that has a curve."""
+    found, horizon = [], result.plan.time.report[-1]
+    for cause in result.plan.causes:
+        if curves := [own for own in result.curves if own.cause == cause and own.arm != "difference" and own.time]:
+            highest = 100 * max(max(own.upper) for own in curves)
+            top = next(top for top in (1, 2, 4, 6, 10, 20, 30, 40, 50, 60, 80, 100) if top >= highest - 1e-6)
+            traces = [_trace(own, horizon, top) for own in curves]
+            found.append(Panel(cause, top, words.time_in_words(result.plan, horizon), traces))
+    return found
