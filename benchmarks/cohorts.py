@@ -1,6 +1,6 @@
-"""How `aggregate` compares with the pooled analysis on public cohorts, each dealt at random to 4 and to 8 sites.
+"""How a study compares with the pooled analysis on public cohorts, each dealt at random to 4 and to 8 sites.
 
-Usage: python benchmarks/cohorts.py [--format 1] [--by-site] [--models] [COHORT...]
+Usage: python benchmarks/cohorts.py [--format 1] [--by-site] [--models] [--noisy] [COHORT...]
 It needs Rscript with the packages survival, MASS, KMsurv and timereg.
 """
 
@@ -15,6 +15,8 @@ import pandas as pd
 import secure_fedcr as fedcr
 from secure_fedcr.method import pooled
 from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.noisy import results
+from secure_fedcr.method.noisy.sums import Sums
 from secure_fedcr.reading.site_file import read_site
 from secure_fedcr.rows import Rows
 from secure_fedcr.study import local
@@ -138,6 +140,10 @@ def compare(plan: fedcr.Plan, dealt: list[Rows], log_format: int) -> pd.DataFram
     private = exact.assign(basis="withheld", estimate=np.nan, se=np.nan, lower=np.nan, upper=np.nan)
     with suppress(fedcr.StudyStopped):
         private = local.compute(plan, dealt, edition=EDITIONS[log_format]).estimates_frame()
+    return beside(private, exact, plan, dealt)
+
+
+def beside(private: pd.DataFrame, exact: pd.DataFrame, plan: fedcr.Plan, dealt: list[Rows]) -> pd.DataFrame:
     both = private.merge(exact, on=KEYS, suffixes=("", "_pooled")).query("basis_pooled != 'withheld'")
     measurable = (both.se_pooled > 0) & (both.arm != "ratio")
     return both.assign(
@@ -148,6 +154,19 @@ def compare(plan: fedcr.Plan, dealt: list[Rows], log_format: int) -> pd.DataFram
         too_small=both.se < 0.75 * both.se_pooled,
         width=((both.upper - both.lower) / (both.upper_pooled - both.lower_pooled)).where(measurable),
     )
+
+
+def compare_noisy(plan: fedcr.Plan, dealt: list[Rows]) -> pd.DataFrame:
+    """The weighted differences of `aggregate` and of `noisy`, each beside its own `pooled`. There are ten draws."""
+    keys, rng = plan.model_dump(), np.random.default_rng(0)
+    changes = {"analysis": {"method": "noisy"}, "privacy": {"epsilon": 6}, "weights": {"target": "overlap"}}
+    sums = Sums(fedcr.Plan.model_validate(keys | changes))
+    vector, exact = np.sum([sums.vector(rows) for rows in dealt], 0), pooled.analyse(sums.plan, dealt).estimates_frame()
+    drawn = (results.simulated(sums, vector, len(dealt), rng).estimates_frame() for _ in range(10))
+    tables = [beside(own, exact, plan, dealt).assign(method="noisy") for own in drawn]
+    ours = compare(plan, dealt, max(EDITIONS))
+    tables.append(ours[ours.analysis == ours.analysis.max()].assign(method="aggregate"))
+    return pd.concat(tables).query("arm == 'difference'")
 
 
 def summary(own: pd.DataFrame) -> pd.Series:
@@ -174,11 +193,19 @@ if __name__ == "__main__":
     parser.add_argument("--format", type=int, default=max(EDITIONS))
     parser.add_argument("--by-site", action="store_true")
     parser.add_argument("--models", action="store_true", help="compare hazard ratios and regressions, not curves")
+    parser.add_argument("--noisy", action="store_true", help="set the differences of `noisy` beside `aggregate`'s")
     given = parser.parse_args()
     loaded = [load(name, given.by_site, given.models) for name in given.cohorts]
     networks = [(plan, deal(plan, table, sites)) for plan, table in loaded for sites in (4, 8)]
     print("Gaps are in pooled standard errors, and widths are medians over the pooled interval's.")
-    if given.models:
+    if given.noisy:
+        every = pd.concat([compare_noisy(*network) for network in networks]).assign(
+            given=lambda t: t.basis != "withheld"
+        )
+        for keys in (["cohort", "patients", "method"], ["method"]):
+            table = every.groupby(keys, sort=False).agg({"given": "mean", "width": "median", "missed": "mean"})
+            print(table.round(3).to_string())
+    elif given.models:
         every = pd.concat([compare_models(*network) for network in networks])
         for keys in (["table", "same", "cohort"], ["table", "same"]):
             print(every.groupby(keys)[["gap", "se error"]].agg(["size", "count", "median", "max"]).round(3).to_string())

@@ -7,6 +7,7 @@ import numpy as np
 
 from audit.release import Content
 from protocol import masks
+from protocol.envelope import LOG_FORMAT
 from protocol.gates import keyed, shared
 from secure_fedcr.core.incidence import points
 from secure_fedcr.method import aggregate, precision
@@ -14,6 +15,7 @@ from secure_fedcr.method.curves import cells, pilot
 from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.method.gating import events, groups, lattice
 from secure_fedcr.method.hazards import regression
+from secure_fedcr.method.noisy import mechanism, sums, weights
 from secure_fedcr.method.weights import propensity, terms
 from secure_fedcr.study.exchanges.gate import shared as shared_rounds
 
@@ -121,7 +123,7 @@ def regression_on_every_level(monkeypatch):
 
 
 def no_bins(monkeypatch):
-    monkeypatch.setitem(EDITIONS, 2, EDITIONS[2]._replace(bins=False))
+    monkeypatch.setitem(EDITIONS, LOG_FORMAT, EDITIONS[LOG_FORMAT]._replace(bins=False))
 
 
 def subdistribution_whatever_competes(monkeypatch):
@@ -140,12 +142,56 @@ def withheld_outcomes_in_no_cell(monkeypatch):
 
 
 def no_margin(monkeypatch):
-    monkeypatch.setitem(EDITIONS, 2, EDITIONS[2]._replace(margin=0))
+    monkeypatch.setitem(EDITIONS, LOG_FORMAT, EDITIONS[LOG_FORMAT]._replace(margin=0))
 
 
 def overlapping_windows(monkeypatch):
-    monkeypatch.setitem(EDITIONS, 2, EDITIONS[2]._replace(end_windows=True))
+    monkeypatch.setitem(EDITIONS, LOG_FORMAT, EDITIONS[LOG_FORMAT]._replace(end_windows=True))
 
 
 def gate_without_blinding(monkeypatch):
     monkeypatch.setattr(keyed.Test, "_draw", lambda self, *_: np.zeros(self._shape, np.int64))
+
+
+def half_the_noise(monkeypatch):
+    honest = mechanism.site_scale
+    monkeypatch.setattr(mechanism, "site_scale", lambda *given: honest(*given) / 2**0.5)
+
+
+def noise_that_forgets_the_colluders(monkeypatch):
+    honest = mechanism.site_scale
+    monkeypatch.setattr(mechanism, "site_scale", lambda blocks, rho, sites, _: honest(blocks, rho, sites, 0))
+
+
+def a_bound_for_one_slot_of_a_series(monkeypatch):
+    """As if a row added to its own stretch only, and not to the later ones."""
+    monkeypatch.setattr(mechanism, "bound", lambda blocks: sum((2**16 * mechanism.kernel(b)[0]) ** 2 for b in blocks))
+
+
+def less_noise_among_the_controls(monkeypatch):
+    """Each arm's noise is sized for its own largest weight, which for controls is small."""
+    honest = mechanism.encode
+
+    def encode(block, cells, amounts=None):
+        return honest(block, cells, None if amounts is None else np.where(amounts < 0.003, 300 * amounts, amounts))
+
+    monkeypatch.setattr(mechanism, "encode", encode)
+
+
+def a_site_with_one_arm_is_dropped(monkeypatch):
+    """As `adjust_for_site` does in an exact study: the site counts in full once it has both arms."""
+
+    def weigh(plan, rows, _):
+        return weights.Weighted(np.full(len(rows), float(0 < rows.exposed.sum() < len(rows))), None)
+
+    monkeypatch.setattr(sums, "weigh", weigh)
+
+
+def outliers_as_they_are(monkeypatch):
+    monkeypatch.setattr(weights, "bounded", lambda values: (values - values.mean()) / values.std())
+
+
+def every_patient_trusted_alike(monkeypatch):
+    honest = weights._design
+    monkeypatch.setattr(weights, "_design", lambda *given: (honest(*given)[0], np.ones(given[2])))
+    monkeypatch.setattr(weights, "FURTHEST_LOG_ODDS", np.inf)
