@@ -55,6 +55,7 @@ def passed(study: Disclosure) -> str:
         f"Every message was signed and encrypted. Only totals over all {study.sites} sites were opened, each over "
         f"{group_size(study)}.",
         two_sites(study),
+        "This protection is a rule that is backed by tests, and not a proof.",
     ]
     if study.kind_of_gate is Gate.KEYED:
         shown.append(f"This study has the older, keyed test of group sizes. {gate(study)}")

@@ -15,6 +15,7 @@ from protocol.log import PROPOSAL
 
 # The finest rounding step allowed, as a share of each kind of sum's scale. docs/methods.md defines the scales.
 FINEST = {
+    Content.LEFT_OUT: 1.0,
     Content.WEIGHT: 1.0,
     Content.PLACE: 0.5,
     Content.MODEL: 0.01,

@@ -46,6 +46,7 @@ class SiteAudit(NamedTuple):
     min_count: int
     keyed: bool
     noise: "OwnNoise | None" = None
+    contradicted: bool = False
 
     @property
     def matches(self) -> bool:
@@ -54,6 +55,11 @@ class SiteAudit(NamedTuple):
     @property
     def deduction(self) -> str:
         """What this site can work out about the others, in words."""
+        if self.fixed is None and not self.contradicted:
+            return (
+                "Whether a small count of the other sites' patients follows could not be worked out: the search failed "
+                "or ran out of time. That is no sign of a fault. To search for longer, give site-audit more --seconds."
+            )
         if self.fixed is None:
             return (
                 "The blind test's answers contradict the opened counts, so what follows from them could not be worked "

@@ -32,6 +32,7 @@ class Group(NamedTuple):
 
 class Content(StrEnum):
     COUNT = "a count of patients"
+    LEFT_OUT = "a rounded number of patients who were left out"
     WEIGHT = "a total of how far each weight is above 1"
     PLACE = "a total of places within a cell"
     MODEL = "a sum for the propensity model"

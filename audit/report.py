@@ -111,6 +111,7 @@ class AuditReport(Record):
     opened: tuple[str, ...] = ()  # in sum, for a study that has no end
     corrections: tuple[str, ...] = ()  # what a later release would report otherwise
     changes: tuple[str, ...] = ()  # how the plan was coarsened after the gate
+    possible_leaks: tuple[str, ...] = added(())  # what the log's format did not yet stop
     noisy: bool = added(False)
     epsilon: float | None = added(None)  # none without a key
     protection: tuple[str, ...] = added(())  # what the noise means for a patient
@@ -135,6 +136,7 @@ class Evidence:
     disclosure: Disclosure | None = None  # none without a key
     replayed: bool = False  # to the end, or as far as an unfinished log goes
     corrections: Sequence[str] = ()
+    possible_leaks: Sequence[str] = ()
     more: list[Finding] = field(default_factory=list)  # on a decision, or on other logs
     unread: Mapping[Kind, int] = field(default_factory=dict)  # shares that the key does not open
     key_of: str = ""
@@ -319,6 +321,7 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
         messages=tuple(messages),
         progress=evidence.progress,
         corrections=tuple(evidence.corrections),
+        possible_leaks=tuple(evidence.possible_leaks),
         changes=tuple(study.changes) if study else (),
         log_format=chain.format if chain else 1,
         gate=study.kind_of_gate if study else None,

@@ -1,12 +1,14 @@
 """What each kind of message holds. A site's bodies have no text, and lengths that follow from public facts."""
 
 from enum import StrEnum
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from protocol.ciphers import WRAP_BYTES
 from protocol.record import Bytes, Bytes32, Digest, Record, added
+
+BLOCK = 1600  # bytes
 
 RequestName = Literal[
     "gate",
@@ -34,7 +36,18 @@ class Proposal(Record):
     format: int = added(1)  # the log's, so that the study's fingerprint fixes its gate
 
 
-class Join(Record):
+class Padded(Record):
+    """From format 3, a body whose length would otherwise show what it says."""
+
+    padding: str = added("", pattern=r"^0*$")
+
+    def padded(self) -> Self:
+        """To a whole number of blocks. One block holds a join with twenty overlaps."""
+        least = len(self.model_copy(update={"padding": "0"}).encode())
+        return self.model_copy(update={"padding": "0" * (1 + -least % BLOCK)})
+
+
+class Join(Padded):
     exchange_key: Bytes32  # X25519, made for this study; pairs of sites agree their masks with it
     # For the keyed gate, from the first site only: the gate key, wrapped to each site, and a commitment to it.
     gate_keys: tuple[Annotated[Bytes, Field(min_length=WRAP_BYTES, max_length=WRAP_BYTES)], ...] = ()
@@ -70,5 +83,5 @@ class Reason(StrEnum):
     MISBEHAVIOUR = "misbehaviour"
 
 
-class Abort(Record):
+class Abort(Padded):
     reason: Reason

@@ -78,7 +78,7 @@ def join(
     if view.plan.noisy:
         say(spending.after(home, spending.consider(home, view, columns, rules, cohort, accept_overlap), rules))
     elif overlap := ledger.consider(
-        home, view, data.rows.digest(), (columns.id or "", data.ids or ()), rules, accept_overlap
+        home, view, data.rows.digest(), (columns.id or "", data.every_id), rules, accept_overlap
     ):
         say(overlap)
     if not approve:
@@ -157,7 +157,14 @@ def release(
     say("Released. The next step sends it.")
 
 
-def site_audit(numbers: Numbers = False, study: Study = "", home: Home = HOME) -> None:
+def site_audit(
+    numbers: Numbers = False,
+    seconds: Annotated[
+        float, typer.Option(min=1, help="How long to search for small counts that this site could work out.")
+    ] = 60,
+    study: Study = "",
+    home: Home = HOME,
+) -> None:
     """As a site, confirm from your rows what you sent.
 
     Example: secure-fedcr site-audit
@@ -165,6 +172,7 @@ def site_audit(numbers: Numbers = False, study: Study = "", home: Home = HOME) -
     from audit.page import site_page
     from protocol import files
     from protocol.log import LogFolder
+    from secure_fedcr.method.gating.deduction import Solver
     from secure_fedcr.network import spending
     from secure_fedcr.network.pinned import pinned_vector
     from secure_fedcr.study import site_audit
@@ -177,7 +185,8 @@ def site_audit(numbers: Numbers = False, study: Study = "", home: Home = HOME) -
     if view.plan.noisy and stored.state.site:
         vector = pinned_vector(stored.state.site, view.plan)
         noise = site_audit.own_noise(view, site, vector, spending.of_study(home, stored.state.fingerprint))
-    own, page = site_audit.site_audit(log, view.identity, site, noise), stored.folder / "site-audit.html"
+    solver = Solver(seconds, lambda gone: say(f"Still searching for small counts: {gone:.0f} of {seconds:g} seconds."))
+    own, page = site_audit.site_audit(log, view.identity, site, noise, solver), stored.folder / "site-audit.html"
     files.write_durably(page, site_page(stored.state.name, stored.view.identity.name, own, numbers), private=True)
     for message in own.sent:
         say(f"{message.name}: {'holds exactly what the plan permits' if message.matches else 'DIFFERS'}")

@@ -57,7 +57,7 @@ def _curves(
 
     opened_arms = [layout for layout in layouts if layout.causes]
     cells = cells_request(plan, sites, opened_arms, weighting)
-    cell_sums, left_out = yield from ask_both(cells, cohort.left_out_request(plan, sites, gate))
+    cell_sums, left_out = yield from ask_both(cells, cohort.left_out_request(plan, sites, gate, edition.mended))
     pilots = read_pilots(opened_arms, weighting, cells.parts, cell_sums)
     refuse_separation(plan, gate, min(pilot.total for pilot in pilots))
     regression.know_rates(_rates(pilots))
@@ -77,7 +77,7 @@ def _curves(
     opened, more = Opened(sums, update.parts), dict[str, Any]()
     result = finish(plan, sites, edition.corrected, pilots, weighting, opened, notes, reason)
     if edition.describes:
-        more = _who_was_in_it(plan, result, pilots, weighting, opened, left_out)
+        more = _who_was_in_it(plan, result, pilots, weighting, opened, left_out, edition)
     if plan.analysis.hazard_ratios:
         both = {key: (parts, ratio_sums[key]) for key, parts in ratios.parts.items()}
         more["hazards"] = exposure.hazard_ratios(plan, layouts, starts, both, weighting)
@@ -99,13 +99,14 @@ def _who_was_in_it(
     weighting: Weighting | None,
     opened: Opened,
     left_out: dict[LeftOut, Floats],
+    edition: Edition,
 ) -> dict[str, Any]:
     arms: list[cohort.ArmTotals | None] = [None, None]
     for pilot in pilots:  # the weighted one comes last
         effective = pilot.total**2 / pilot.squares if pilot.analysis == "weighted" else None
         arms[pilot.layout.arm] = cohort.ArmTotals(pilot.patients, pilot.layout.hidden, effective)
     numbers = {why: float(count[0]) for why, count in left_out.items()}
-    tables: dict[str, Any] = {"format": 2, "cohort": cohort.figures(plan, arms, numbers, exact=False)}
+    tables: dict[str, Any] = {"format": 2, "cohort": cohort.figures(plan, arms, numbers, False, edition.mended)}
     if weighting and weighting.terms:
         deviations, scale = weighting.deviations(opened.sums.balance), weighting.model.scale
         errors = np.sqrt(np.diag(np.linalg.inv(weighting.hessian)))[1:] / scale

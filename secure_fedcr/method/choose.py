@@ -3,6 +3,7 @@
 from protocol.envelope import LOG_FORMAT
 from secure_fedcr.method.aggregate import aggregate
 from secure_fedcr.method.editions import EDITIONS, Edition
+from secure_fedcr.method.gating import rare_values
 from secure_fedcr.method.relay.rounds import relay
 from secure_fedcr.method.requests import Steps
 from secure_fedcr.plan import Plan
@@ -11,6 +12,5 @@ from secure_fedcr.result import BOTH, Analyses, Result
 
 def steps_of(plan: Plan, sites: int, wanted: Analyses = BOTH, edition: Edition | None = None) -> Steps[Result]:
     """A study gives both analyses. The simulation, like the paper's, wants only the weighted one."""
-    return (aggregate if plan.analysis.method == "aggregate" else relay)(
-        plan, sites, wanted, edition or EDITIONS[LOG_FORMAT]
-    )
+    method = aggregate if plan.analysis.method == "aggregate" else relay
+    return rare_values.merging(plan, method(plan, sites, wanted, edition or EDITIONS[LOG_FORMAT]))

@@ -4,13 +4,15 @@ Nothing has been opened by then, so there is nothing to subtract from. The rows,
 plan's tree over time all stay, since a second gate on a finer tree could find a patient's day.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from audit.release import Group
 from secure_fedcr.errors import PlanError
+from secure_fedcr.method.gating import groups
+from secure_fedcr.method.gating.gate import subdivides
 from secure_fedcr.plan import Plan, fold
 from secure_fedcr.rows import Rows
 
@@ -73,6 +75,29 @@ class Coarsening:
         return Group(
             group.space._replace(covariates=tuple(map(list(self.first.covariates).index, names))), tuple(spans)
         )
+
+    def known_bits(self, tested: Iterable[Group], first_gate: Mapping[Group, bool]) -> dict[Group, bool]:
+        """The bits that the first gate already gives: a merged group passes if one of its parts did.
+
+        A stretch of time that failed for each cause and passed for both together would hold an event of each:
+        test_a_merge_at_the_pause_does_not_date_a_withheld_death. So only whole causes and levels are tested again.
+        """
+
+        def key(group: Group) -> Hashable:
+            return group.space._replace(title=""), frozenset(group.spans)
+
+        before, known = {key(group): bit for group, bit in first_gate.items()}, {}
+        for group in tested:
+            if not groups.in_study(group):
+                known[group] = first_gate[group]
+            elif key(whole := self.in_first_plan(group)) in before:
+                known[group] = before[key(whole)]
+            elif not group.space.events:  # there a site may count fewer of a merged level than of its parts
+                parts = [before.get(key(whole._replace(spans=(span,)))) for span in whole.spans]
+                stretch = not group.space.covariates and subdivides(group, self.plan.horizon, self.first.horizon)
+                if any(parts) or (stretch and False in parts):
+                    known[group] = any(parts)
+        return known
 
     @property
     def changes(self) -> list[str]:

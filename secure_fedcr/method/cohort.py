@@ -7,10 +7,11 @@ import numpy as np
 
 from secure_fedcr.core.arrays import Floats
 from secure_fedcr.core.hazards import median_follow_up, person_time
+from secure_fedcr.method import precision
 from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.gate import Gate
 from secure_fedcr.method.ratios import ratio_fields
-from secure_fedcr.method.requests import Part, SumRequest, counts
+from secure_fedcr.method.requests import Part, SumRequest, counts, part
 from secure_fedcr.method.weights.terms import Term
 from secure_fedcr.plan import LeftOut, Plan
 from secure_fedcr.result import ARMS, Balance, Baseline, Basis, Figure, OddsRatio, Precision
@@ -23,13 +24,19 @@ class ArmTotals(NamedTuple):
     effective: float | None  # (Σw)² / Σw², if there are weights
 
 
-def left_out_request(plan: Plan, sites: int, gate: Gate) -> SumRequest[dict[LeftOut, Part], dict[LeftOut, Floats]]:
+def left_out_request(
+    plan: Plan, sites: int, gate: Gate, rounded: bool
+) -> SumRequest[dict[LeftOut, Part], dict[LeftOut, Floats]]:
     passed = [why for why in plan.reasons_to_leave_out if gate[groups.left_out(why)]]
 
     def measure(rows: Rows, _: int) -> dict[LeftOut, Floats]:
         return {why: np.array([rows.left_out.get(why, 0.0)]) for why in passed}
 
-    return SumRequest("cells", sites, {why: counts(why, (groups.left_out(why),)) for why in passed}, measure)
+    def asked(why: LeftOut) -> Part:
+        who = (groups.left_out(why),)
+        return part(precision.left_out(plan.privacy.cap), why, groups=who) if rounded else counts(why, who)
+
+    return SumRequest("cells", sites, {why: asked(why) for why in passed}, measure)
 
 
 def _of_arm(plan: Plan, arm: int, totals: ArmTotals | None, exact: bool) -> Iterator[Figure]:
@@ -68,14 +75,16 @@ def _of_arm(plan: Plan, arm: int, totals: ArmTotals | None, exact: bool) -> Iter
 
 
 def figures(
-    plan: Plan, arms: Sequence[ArmTotals | None], left_out: Mapping[LeftOut, float], exact: bool
+    plan: Plan, arms: Sequence[ArmTotals | None], left_out: Mapping[LeftOut, float], exact: bool, rounded: bool = False
 ) -> tuple[Figure, ...]:
     rows = [row for arm, totals in enumerate(arms) for row in _of_arm(plan, arm, totals, exact)]
     for why in plan.reasons_to_leave_out:
-        known = why in left_out
-        note = "" if known else "as they are none or few, or nearly all at one site"
-        basis: Precision = "exact" if known else "withheld"
-        rows.append(Figure(item=f"left out: {why}", arm="both", value=left_out.get(why), basis=basis, note=note))
+        value, note = left_out.get(why), "as they are none or few, or nearly all at one site"
+        basis: Precision = "withheld"
+        if value is not None:
+            value, note = max(round(value, -1), plan.privacy.threshold) if rounded else value, ""
+            basis = "rounded" if rounded else "exact"
+        rows.append(Figure(item=f"left out: {why}", arm="both", value=value, basis=basis, note=note))
     return tuple(rows)
 
 

@@ -12,11 +12,14 @@ class Edition(NamedTuple):
     corrected: bool  # errors agree with each other, and intervals allow for any spread of events within a cell
     describes: bool  # the result has the tables of who was in the study
     bins: bool  # a site's sums see a patient's bin of a few ticks, and not their tick
+    mended: bool = (
+        False  # the leaks that `study.old_leaks` names are stopped, and results say more exactly what they are
+    )
     first_marks: tuple[int, ...] = ()  # once a plan is coarsened: the first plan's report times, whose tree stays
 
 
 EDITIONS = {
     1: Edition(margin=0, end_windows=True, corrected=False, describes=False, bins=False),
     2: Edition(margin=1, end_windows=False, corrected=True, describes=True, bins=True),
-    3: Edition(margin=1, end_windows=False, corrected=True, describes=True, bins=True),
+    3: Edition(margin=1, end_windows=False, corrected=True, describes=True, bins=True, mended=True),
 }

@@ -21,6 +21,7 @@ from secure_fedcr.core.arrays import Array, Bools, Floats, Ints
 # The step as a share of the sum's scale. Without it, the opened values fix a patient's day:
 # test_without_rounding_there_is_no_twin.
 FINENESS = {
+    Content.LEFT_OUT: 2.0,  # of `min_count`
     Content.WEIGHT: 1.0,  # of one patient
     Content.PLACE: 0.5,  # of the cell's width
     Content.MODEL: 0.02,  # of the sum's standard error
@@ -190,6 +191,11 @@ def over_whole_arm(sensitivity: WeightSensitivity, rare_pair: bool) -> WeightSen
 
 
 # The cells round. Counts are whole numbers, and are not rounded.
+
+
+def left_out(min_count: int) -> Rounding:
+    """If exact, it would subtract from another study's patients: test_those_in_neither_study_stay_hidden."""
+    return _rounding(Content.LEFT_OUT, np.array([min_count]))
 
 
 def places(cells: int) -> Rounding:

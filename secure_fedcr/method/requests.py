@@ -1,6 +1,6 @@
 """What a method can ask of the sites. `secure_fedcr.study.exchanges` turns each kind of request into rounds."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -65,13 +65,12 @@ class GateRequest:
     def capped(self, rows: Rows, site: int) -> Ints:
         return np.minimum(self.counts(rows, site), self.caps)
 
-    def batches(self, size: int) -> list["GateRequest"]:
-        def batch(own: slice) -> GateRequest:
-            return GateRequest(
-                self.groups[own], lambda rows: self.count(rows)[own], self.caps[own], self.thresholds[own], self.pool
-            )
+    def only(self, places: Sequence[int]) -> "GateRequest":
+        own, groups = np.array(places, np.intp), tuple(self.groups[place] for place in places)
+        return GateRequest(groups, lambda rows: self.count(rows)[own], self.caps[own], self.thresholds[own], self.pool)
 
-        return [batch(slice(start, start + size)) for start in range(0, len(self.groups), size)]
+    def batches(self, size: int) -> list["GateRequest"]:
+        return [self.only(range(len(self.groups))[start : start + size]) for start in range(0, len(self.groups), size)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -187,7 +187,7 @@ def join(
     with homes.locked(home, wait=30):
         require_new(home, view)
         if vector is None:
-            overlaps = ledger.record(home, view, rows, (mapping.id or "", data.ids or ()), policy, overlap)
+            overlaps = ledger.record(home, view, rows, (mapping.id or "", data.every_id), policy, overlap)
         else:
             spending.enter(home, entry := spending.consider(home, view, mapping, policy, cohort, overlap))
             overlaps, noisy = entry.overlaps, pinned.sealed(party.with_own_noise(view, vector), secret)

@@ -1,8 +1,9 @@
 """A site's record of the studies that it has joined.
 
 Two studies of nearly the same patients can be subtracted from each other, whatever each protects alone. So a further
-study needs a recorded approval, unless it is an exact repeat or identifiers show that the patients are different.
-Where the difference is a group that is known to have failed a gate, an approval is not enough.
+study needs a recorded approval, unless it is an exact repeat, the earlier one ended before its gate, or identifiers
+show that the files hold different patients. Where the difference is a group that failed a gate, or one that
+`refusals.py` names, an approval is not enough.
 """
 
 import secrets
@@ -22,7 +23,8 @@ from protocol.record import Bytes, Bytes32, Digest, Record, added, digest
 from secure_fedcr.method import overlap
 from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.method.gating.gate import first_gate
-from secure_fedcr.network.home import locked, now, study_folder
+from secure_fedcr.network import refusals
+from secure_fedcr.network.home import load_state, locked, now, study_folder
 from secure_fedcr.plan import Plan
 from secure_fedcr.study.channel import Channel
 from secure_fedcr.study.view import View
@@ -31,6 +33,7 @@ LEDGER = "ledger.json"
 _TAG_BYTES = 8
 _COMPARED = {
     "roster": "roster",
+    "readers": "who coordinates or audits",
     "plan": "plan",
     "rows": "rows",
     "log_format": "its gate, which was another release's",
@@ -54,6 +57,7 @@ class Entry(Record):
     proposed: Plan | None = added(None)  # the first release kept only its digest
     coarsened: Plan | None = added(None)
     gate_unseen: bool = added(False)  # this site has sent its share of a gate, and has not been shown the outcome
+    readers: str = added("")  # a digest of the coordinator's and the auditor's cards; earlier releases kept none
     past_gate: bool = added(False)  # this site has gone on to answer the rounds that open sums
 
     @property
@@ -93,17 +97,30 @@ def _tags(entry: Entry) -> set[bytes]:
     return {entry.patients[i : i + _TAG_BYTES] for i in range(0, len(entry.patients), _TAG_BYTES)}
 
 
-def _others(ledger: Ledger, new: Entry) -> list[Entry]:
+def _ended_untested(home: Path, entry: Entry) -> bool:
+    """Nothing about a patient has left this site in that study, and nothing will."""
+    if entry.log_format == 1 or entry.gate or entry.gate_unseen or entry.past_gate:
+        return False
+    with suppress(OSError, Error):
+        return bool(load_state(study_folder(home, entry.study)).halted)
+    return False
+
+
+def _others(home: Path, ledger: Ledger, new: Entry) -> list[Entry]:
     """The other studies that may hold the same patients."""
 
     def disjoint(old: Entry) -> bool:
         return bool(new.id_column) and new.id_column == old.id_column and _tags(old).isdisjoint(_tags(new))
 
-    return [old for old in ledger.entries if (old.study, old.rows) != (new.study, new.rows) and not disjoint(old)]
+    others = (old for old in ledger.entries if (old.study, old.rows) != (new.study, new.rows))
+    return [old for old in others if not (disjoint(old) or _ended_untested(home, old))]
 
 
 def _differences(old: Entry, new: Entry) -> list[str]:
-    return [words for what, words in _COMPARED.items() if getattr(old, what) != getattr(new, what)]
+    """Another plan codes the same file otherwise, so rows are compared only under one plan."""
+    unknown = {"rows": old.plan != new.plan, "readers": not (old.readers and new.readers)}
+    changed = (what for what in _COMPARED if not unknown.get(what) and getattr(old, what) != getattr(new, what))
+    return [_COMPARED[what] for what in changed]
 
 
 def _study(entry: Entry) -> overlap.Study | None:
@@ -128,25 +145,37 @@ def with_plan(home: Path, entry: Entry, view: View) -> Entry:
     return entry
 
 
-def _subtraction(old: Entry, new: Entry) -> tuple[list[str], list[overlap.Piece]]:
-    """What would subtract, in words, and the groups among that which are known to have failed."""
-    words, earlier = [], _study(old)
-    if old.roster != new.roster:
-        words.append("The difference would be the totals of the sites that are in one study only.")
+def _refusals(old: Entry, new: Entry) -> list[str]:
+    """Why no approval will do, in sentences."""
+    found = [refusals.ROSTER] * (old.roster != new.roster)
+    if (earlier := _study(old)) and old.proposed and new.proposed:
+        found += refusals.changed_patients(earlier, old.proposed, new.proposed)
+    return found
+
+
+def _subtraction(old: Entry, new: Entry) -> tuple[list[str], bool]:
+    """What would subtract, in words, and whether that bars the study."""
+    words, earlier = _refusals(old, new) if old.opened else [], _study(old)
+    barred = bool(words)
     if old.rows != new.rows and old.plan == new.plan:
         words.append("The difference would be this site's patients who were added, removed or changed.")
     if old.gate_unseen:
         words.append("This site sent its part of that study's gate, and was never shown the outcome.")
+    elif not (old.gate or old.log_format == 1):
+        words.append(f"It has not reached its gate. If it is over, run `secure-fedcr abort --study {old.study[:12]}`,")
+        words.append("and this study will need no approval.")
     if not (earlier and old.proposed and new.proposed):
-        return [*words, "Its plan is no longer here to compare with."], []
+        return [*words, "Its plan is no longer here to compare with."], barred
     if old.proposed.time != new.proposed.time or old.log_format != new.log_format:
         words.append("It cut time differently. The two gates together could find the day of a single patient's event.")
     pieces = overlap.by_codes(earlier, overlap.foreseen(new.proposed, EDITIONS[new.log_format], earlier))
     for piece in pieces:
         how_small = _KNOWN_SMALL if piece.failed else "which may be a small group"
         words.append(f"The difference would be {piece.words}, {how_small}.")
+    if not old.opened and old.gate:
+        words.append("It opened no sum, but the two gates' answers could be set against each other.")
     words = words or ["No small group is known to follow, but both studies' sums can be set against each other."]
-    return words, [piece for piece in pieces if piece.failed and old.opened]
+    return words, barred or (old.opened and any(piece.failed for piece in pieces))
 
 
 def _entry(ledger: Ledger, view: View, rows: str, ids: tuple[str, Sequence[str]]) -> Entry:
@@ -156,6 +185,7 @@ def _entry(ledger: Ledger, view: View, rows: str, ids: tuple[str, Sequence[str]]
         time=now(),
         plan=digest(view.plan.model_dump_json(exclude={"name"}).encode()),
         roster=digest(b"".join(sorted(card.encode() for card in view.charter.sites))),
+        readers=digest(view.charter.coordinator.encode() + view.charter.auditor.encode()),
         rows=rows,
         id_column=ids[0],
         patients=b"".join(sorted(_tag(ledger.key, identifier) for identifier in ids[1])),
@@ -170,28 +200,29 @@ def load(home: Path) -> Ledger:
 
 
 def _consider(home: Path, view: View, ledger: Ledger, new: Entry, policy: Policy, approval: str) -> tuple[Entry, str]:
-    others = _others(ledger, new)
+    others = _others(home, ledger, new)
     settled = len({old.gate for old in others if old.gate and not _differences(old, new)}) <= 1
     risky = [with_plan(home, old, view) for old in others if _differences(old, new) or old.gate_unseen or not settled]
-    lines, failed = ["This site has joined studies that may hold the same patients, and can be subtracted:"], []
+    lines, barred = ["This site has joined studies that may hold the same patients, and can be subtracted:"], False
     for old in risky:
         words, own = _subtraction(old, new)
         how = f"differs in {' and '.join(_differences(old, new))}" if _differences(old, new) else "this one repeats"
         lines += [f"  {old.name} ({old.time[:10]}), which {how}.", *(f"    {line}" for line in words)]
-        failed += own
+        barred |= own
     text = "\n".join(lines) if risky else ""
-    if failed and not policy.allow_subtraction:
+    if barred and not policy.allow_subtraction:
         raise UsageError(
-            f"{text}\nThis site's policy refuses such a study, even with --accept-overlap. A plan can be merged "
-            "safely only within one study, by pausing at its gate. Say no with `secure-fedcr decline`."
+            f"{text}\nThis site's policy refuses such a study, even with --accept-overlap. {refusals.NOISY} "
+            "Tell the coordinator that, and say no with `secure-fedcr decline`."
         )
     if risky and not approval.strip():
         raise UsageError(
             f'{text}\nIf your privacy officer accepts that, join again with --accept-overlap "who approved it, and '
             "why\". The words stay in the ledger. The study's log will say that there was an overlap, and its verdict "
-            "will be review."
+            f"will be review. {refusals.NOISY}"
         )
-    return new.model_copy(update={"overlaps": tuple(old.study for old in risky), "approval": approval}), text
+    accepted = {"overlaps": tuple(old.study for old in risky), "approval": approval} if risky else {}
+    return new.model_copy(update=accepted), text
 
 
 def consider(home: Path, view: View, rows: str, ids: tuple[str, Sequence[str]], policy: Policy, approval: str) -> str:
@@ -215,7 +246,7 @@ def record(
 
 
 def _objections(new: Entry, old: Entry, policy: Policy) -> Iterator[str]:
-    if not (new.approval or _differences(old, new)):
+    if not (old.study in new.overlaps or _differences(old, new)):
         if not (old.gate.startswith(new.gate) or new.gate.startswith(old.gate)):
             yield (
                 f"reports another outcome of the gate than in {old.name}, which this study repeats. Either another "
@@ -226,6 +257,8 @@ def _objections(new: Entry, old: Entry, policy: Policy) -> Iterator[str]:
         if new.gate_unseen and not new.gate and old.gate_unseen:
             yield f"asks for the gate again, though the outcome of the same gate in {old.name} was never shown"
     if new.past_gate and old.opened and not policy.allow_subtraction:
+        for text in _refusals(old, new) if new.log_format > 2 else ():
+            yield f"leads to sums that would subtract from those of {old.name}. {text.rstrip('.')}"
         ours, theirs = _study(new), _study(old)
         for piece in overlap.by_codes(theirs, ours) if ours and theirs else ():
             if piece.failed:
@@ -251,10 +284,12 @@ def record_gate(home: Path, view: View, policy: Policy) -> None:
             )
             if new == entry:
                 continue
-            others = [with_plan(home, old, view) for old in _others(ledger, new) if old not in ours]
+            others = [with_plan(home, old, view) for old in _others(home, ledger, new) if old not in ours]
             problem = next((text for old in others for text in _objections(new, old, policy)), "")
             kept = shown if problem else new  # what the site was shown counts, even if it then answers no more
             ledger = ledger.model_copy(update={"entries": tuple(kept if e == entry else e for e in ledger.entries)})
             files.save(home / LEDGER, ledger, private=True)
             if problem:
-                raise ProtocolError(Check.GATE, problem, view.disclosure.coordinator, "A bundle")
+                raise ProtocolError(
+                    Check.GATE, f"{problem}. {refusals.NOISY.rstrip('.')}", view.disclosure.coordinator, "A bundle"
+                )

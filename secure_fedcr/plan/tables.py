@@ -153,6 +153,7 @@ class Covariate(Table):
     label: Name | None = added(None)
     spline: bool = added(False, strict=True)  # a number enters the site's model as a curve, and not as a line
     missing: Literal["keep"] | None = added(None)
+    cuts: tuple[Number, ...] = added((), max_length=50)  # a number as levels, each from its cut upward
 
     @model_validator(mode="after")
     def _check(self) -> Self:

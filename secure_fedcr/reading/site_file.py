@@ -41,6 +41,7 @@ class SiteData:
     warnings: tuple[str, ...]
     ids: tuple[str, ...] | None  # one for each patient who counts, if the mapping names an `id` column
     ineligible: int = 0
+    every_id: tuple[str, ...] = ()  # of every row that has one, since those who are left out are counted too
 
 
 class _Analysis(NamedTuple):
@@ -129,6 +130,7 @@ def read_site(
         tuple(f"{name}: {warning}" for warning in dict.fromkeys(warnings)),
         None if ids[0] is None else tuple(ids[0][counted[analyses[0].eligible]]),
         ineligible,
+        tuple(filter(None, map(text_of, file.columns[mapping.id].distinct))) if mapping.id else (),
     )
 
 

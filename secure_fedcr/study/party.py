@@ -111,4 +111,5 @@ def answer(view: View, site: Site) -> bytes:
 def abort(view: View, reason: Reason) -> bytes:
     if view.chain.format == 1 and reason is Reason.DECLINED:  # which the first release would not read
         reason = Reason.WITHDRAWN
-    return view.seal(Kind.ABORT, TO_EVERYONE, Abort(reason=reason))
+    body = Abort(reason=reason)
+    return view.seal(Kind.ABORT, TO_EVERYONE, body.padded() if view.chain.format > 2 else body)

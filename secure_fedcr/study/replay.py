@@ -25,6 +25,7 @@ from secure_fedcr.report.tables import CSV_FILES, csv_files
 from secure_fedcr.result import TABLES, Result
 from secure_fedcr.study.corrections import corrections
 from secure_fedcr.study.joint import joint_findings
+from secure_fedcr.study.old_leaks import possible_leaks
 from secure_fedcr.study.view import View, agree
 
 _WORDING = ("reason", "note")
@@ -82,9 +83,10 @@ def _replay(log: Mapping[str, bytes], identity: Identity, evidence: Evidence, pu
     evidence.replayed = view.chain.ended or evidence.progress != "finished"
     if not view.edition.corrected and isinstance(view.outcome, Result):
         evidence.corrections = corrections(view, view.outcome)
+    if not view.edition.mended:
+        evidence.possible_leaks = possible_leaks(view)
     if view.chain.ended and published:
         evidence.compared = [name for name in ("result.json", *CSV_FILES) if (published / name).is_file()]
-        evidence.compared = [name for name in evidence.compared if "curves" not in name]
         result = view.outcome if evidence.compared and isinstance(view.outcome, Result) else None
         tables = csv_files(result) if result else {}
         for name in evidence.compared:

@@ -45,7 +45,13 @@ def own_noise(view: View, site: Site, vector: Ints, budget: str) -> OwnNoise:
     return OwnNoise(float(added @ added) / len(added), len(added), budget)
 
 
-def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site, noise: OwnNoise | None = None) -> SiteAudit:
+def site_audit(
+    log: Mapping[str, bytes],
+    identity: Identity,
+    site: Site,
+    noise: OwnNoise | None = None,
+    solver: deduction.Solver | None = None,
+) -> SiteAudit:
     """`log` may end with the site's answer to a round that is still open."""
     view, sent, bounds = View(envelope.parse(log[logs.PROPOSAL], logs.PROPOSAL), identity), [], []
     for finished in (*logs.finished_rounds(log), None):
@@ -58,8 +64,11 @@ def site_audit(log: Mapping[str, bytes], identity: Identity, site: Site, noise: 
                 bounds.append(bound._replace(group=coarsening.in_first_plan(bound.group)) if coarsening else bound)
     if (plan := view.proposed).noisy:
         return SiteAudit(sent, [], plan.privacy.cap, False, noise)
+    own = SiteAudit(sent, None, view.plan.privacy.cap, view.gate is Gate.KEYED)
     try:
-        fixed = [groups.describe(plan, group) for group in deduction.fixed_counts(plan, bounds, site.rows)]
+        fixed = deduction.fixed_counts(plan, bounds, site.rows, solver)
     except deduction.Contradiction:
-        fixed = None
-    return SiteAudit(sent, fixed, view.plan.privacy.cap, view.gate is Gate.KEYED)
+        return own._replace(contradicted=True)
+    except deduction.Undecided:
+        return own
+    return own._replace(fixed=[groups.describe(plan, group) for group in fixed])

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from audit.release import Group
 from protocol import envelope
 from protocol.bodies import Bundle
 from protocol.charter import COORDINATOR
 from protocol.envelope import Kind, Message, message_name
 from protocol.errors import Check, ProtocolError
 from protocol.identity import Identity
-from secure_fedcr.core.arrays import Floats
+from secure_fedcr.core.arrays import Bools, Floats
 from secure_fedcr.errors import PlanError, StudyStopped
 from secure_fedcr.method.choose import steps_of
 from secure_fedcr.method.coarsening import Coarsening, coarsen
@@ -25,7 +26,7 @@ from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.method.noisy.opened import Opened
 from secure_fedcr.method.noisy.results import with_noise
 from secure_fedcr.method.outlook import outlook
-from secure_fedcr.method.requests import Request
+from secure_fedcr.method.requests import GateRequest, Request
 from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Note, Result
@@ -84,7 +85,7 @@ class View(Channel):
 
     def _method(self) -> Rounds[Result | StudyStopped]:
         steps = steps_of(self.plan, len(self.charter.sites), edition=self.edition)
-        opened = yield from rounds(next(steps), self)  # every method begins with the gate
+        opened = yield from self._gate(next(steps))  # every method begins with the gate
         if self._offered and not self.coarsening and self.chain.format > 1:
             self._coarsen()
             return (yield from self._method())
@@ -97,6 +98,17 @@ class View(Channel):
             except StudyStopped as stopped:
                 return stopped
             opened = yield from rounds(request, self)
+
+    def _gate(self, request: Request) -> Rounds[Bools]:
+        assert isinstance(request, GateRequest)
+        study, known = self.disclosure, dict[Group, bool]()
+        if self.coarsening and self.edition.mended:
+            known = self.coarsening.known_bits(request.groups, study.first_gate)
+        if unknown := [place for place, group in enumerate(request.groups) if group not in known]:
+            yield from rounds(request.only(unknown) if known else request, self)
+        known |= study.gate
+        study.gate = {group: known[group] for group in request.groups}
+        return np.array([known[group] for group in request.groups])
 
     def _coarsen(self) -> None:
         try:

@@ -122,7 +122,7 @@ def test_private_hazard_ratios_and_regression_are_close_to_r():
     withheld = ratios[ratios.basis == "withheld"]
     assert set(zip(withheld.case, withheld.cause, strict=True)) == {("rotterdam", "death"), ("transplant", "withdraw")}
     deaths = coefficients.query("case == 'rotterdam' and cause == 'death' and model == 'cause-specific'")
-    assert deaths.set_index("term").basis[["exposed", "age"]].tolist() == ["withheld", "updated"]
+    assert deaths.set_index("term").basis[["exposed", "age"]].tolist() == ["withheld", "withheld"]
     assert all(own.rounds.max() <= finished(name).result.rounds + 2 for name, own in ratios.groupby("case"))
 
 

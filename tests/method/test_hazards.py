@@ -79,7 +79,7 @@ def test_the_whole_paper_passes_its_audit_and_each_sites_own():
     sites = [replace(rows, left_out={"ineligible": 30 + i}) for i, rows in enumerate(deal(patients(size=1500)))]
     study = local.LocalStudy(plan, named(sites))
     left_out = study.play().cohort_frame().query("arm == 'both'")
-    assert left_out.value.tolist()[0] == 126 and left_out.basis.tolist() == ["exact", "withheld"]
+    assert left_out.value.tolist()[0] == 130 and left_out.basis.tolist() == ["rounded", "withheld"]  # of 126
     assert replay.audit(study.log, study.auditor, DEFAULT).verdict == "pass"
     own = site_audit(study.log, study.sites[0][0].identity, study.sites[0][1])
     assert own.matches and own.fixed == []

@@ -1,6 +1,7 @@
 """The private methods against the pooled analysis, and what they do when a group fails the gate."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy.stats import norm
 from secure_fedcr import api
 from secure_fedcr.errors import DataError, StudyStopped
 from secure_fedcr.method import pooled, records
+from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.rows import concatenate
 from secure_fedcr.simulation import scenarios, synthetic
 from secure_fedcr.study import local
@@ -208,6 +210,8 @@ def test_a_small_arm_stops_the_study():
     ],
 )
 def test_separation_and_collinearity_name_the_covariate(analyse, declared, column, words):
+    if declared is THREE and analyse is local.compute:  # format 3 drops such a copy at the gate, and goes on
+        analyse = partial(analyse, edition=EDITIONS[2])
     rows = confounded()
     rows = make_rows(rows.tick, rows.outcome, rows.exposed, [*rows.covariates, column(rows)])
     with pytest.raises(StudyStopped, match=f"'culprit' {words}"):

@@ -11,14 +11,14 @@ import pytest
 from audit.policy import DEFAULT
 from protocol import envelope, log
 from secure_fedcr import Plan, audit_log, load_result
+from secure_fedcr.method import pooled
 from secure_fedcr.method.editions import EDITIONS
 from secure_fedcr.method.gating.gate import first_gate
-from secure_fedcr.report.tables import csv_files
 from secure_fedcr.study import local, replay
 from secure_fedcr.study.exchanges.base import open_plainly
 from secure_fedcr.study.view import View
 from tests.parties import SITES, Network
-from tests.studies import PLAN_TOML, changed, cohort, deal, make_plan, make_rows, named
+from tests.studies import PLAN_TOML, beside, changed, cohort, deal, make_plan, make_rows, named
 
 APART = PLAN_TOML.replace("cause1", "relapse").replace("cause2", "death")
 MERGED = PLAN_TOML.replace("cause1 = [1]\ncause2 = [2]", "either = [1, 2]")
@@ -108,8 +108,12 @@ def test_pausing_at_the_gate_gives_the_merged_result_from_one_study(network, tmp
     assert "relapse and death became one, either" in network.run("east", "step")[1]
     network.finish()
     rows = [changed(own, own.outcome == 2, outcome=1) for own in with_few_deaths()]
-    expected = csv_files(local.compute(Plan.model_validate(tomllib.loads(MERGED)), rows))["estimates.csv"]
-    assert {(network.study(party) / "estimates.csv").read_bytes() for party in ("hub", *SITES)} == {expected}
+    both = beside(
+        load_result(network.study("hub")),
+        pooled.analyse(Plan.model_validate(tomllib.loads(MERGED)), rows).estimates_frame(),
+    )
+    assert len({(network.study(party) / "estimates.csv").read_bytes() for party in ("hub", *SITES)}) == 1
+    assert both.gap.count() == len(both) > 0 and both.gap.max() < 0.1
     assert "withheld" not in set(pd.read_csv(network.study("hub") / "estimates.csv").basis)
     report = audit_log(network.study("east") / "log", tmp_path / "irb/identity.key")
     assert report.verdict == "pass" and report.changes == ("the causes relapse and death became one, either",)
@@ -163,7 +167,8 @@ def test_an_exact_repeat_passes_a_joint_audit_and_another_roster_fails_it(networ
     logs = []
     for sites in (SITES, SITES, SITES[:2]):
         network.propose(MERGED, sites)
-        assert all(network.join(site, *ACCEPT * (sites != SITES))[0] == 0 for site in sites)
+        overruled = (*ACCEPT, "--policy", tmp_path / "unguarded.toml") * (sites != SITES)
+        assert all(network.join(site, *overruled)[0] == 0 for site in sites)
         for _ in range(7):
             network.step("hub", *sites)
         logs.append(network.study("hub") / "log")

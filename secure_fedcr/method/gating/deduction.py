@@ -5,6 +5,7 @@ form an integer program, and a count is fixed if it is the same in every solutio
 `method.precision` answers for those.
 """
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -25,6 +26,8 @@ from secure_fedcr.rows import Rows
 if TYPE_CHECKING:  # scipy is imported when it is needed, since a site's step does without it
     from scipy.sparse import csr_array
 
+SECONDS = 60
+INFEASIBLE = 2  # among the statuses of `milp`
 EVERYBODY = Space("")
 MOST_PATTERNS = 500  # combinations of levels that are solved together; a wider plan is solved pair by pair
 
@@ -41,6 +44,41 @@ class Contradiction(Exception):
     """No patients could give these bits and counts."""
 
 
+class Undecided(Exception):
+    """The solver failed, or ran out of time. Nothing follows from that, either way."""
+
+
+class Solver:
+    """Integer programs under one limit of time. `progress` hears the seconds that have gone, about every fifth."""
+
+    def __init__(self, seconds: float = SECONDS, progress: Callable[[float], None] = lambda _: None) -> None:
+        self.seconds, self.progress, self.start, self.told = seconds, progress, time.monotonic(), 0.0
+
+    def solve(self, cost: Floats, matrix: "csr_array", lower: Floats, upper: Floats, largest: float) -> Floats:
+        from scipy.optimize import Bounds, LinearConstraint, milp
+
+        if (gone := time.monotonic() - self.start) >= self.seconds:
+            raise Undecided
+        if gone >= self.told + 5:
+            self.progress(gone)
+            self.told = gone
+        found = milp(
+            cost,
+            constraints=LinearConstraint(matrix, lower, upper),
+            integrality=np.ones(len(cost), int),
+            bounds=Bounds(0, largest),
+            options={"mip_rel_gap": 0, "time_limit": self.seconds - gone},
+        )
+        if found.status == INFEASIBLE:
+            raise Contradiction
+        if found.x is None or not found.success:
+            raise Undecided
+        totals = matrix @ (atoms := np.rint(found.x))
+        if atoms.min() < 0 or np.any(totals < lower) or np.any(totals > upper):
+            raise Undecided
+        return atoms
+
+
 def from_gate(request: GateRequest, passed: Bools, own: Ints) -> list[Bound]:
     """`own` is the site's capped counts.
 
@@ -50,7 +88,8 @@ def from_gate(request: GateRequest, passed: Bools, own: Ints) -> list[Bound]:
     needed = request.thresholds - own
     least = np.where(passed, needed, 0)
     most = np.where(~passed & (needed <= request.caps), needed - 1, inf)
-    return [Bound(*each) for each in zip(request.groups, least.tolist(), most.tolist(), strict=True)]
+    bounds = map(Bound, request.groups, least.tolist(), most.tolist())
+    return [bound for bound in bounds if groups.in_study(bound.group)]
 
 
 def from_counts(plan: Plan, counts: Mapping[Group, int], rows: Rows) -> list[Bound]:
@@ -72,22 +111,15 @@ def _matrix(sets: Iterable[Bools]) -> "csr_array":
 
 
 def _fixed(
-    bounds: Sequence[Bound], atoms_of: Callable[[Group], Bools], targets: "csr_array", least: int
+    solver: Solver, bounds: Sequence[Bound], atoms_of: Callable[[Group], Bools], targets: "csr_array", least: int
 ) -> dict[int, int]:
     """The rows of `targets`, which are sets of atoms, whose count is fixed from 1 to `least` − 1, with that count."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
-
     lower, upper = np.array([bound[1:] for bound in bounds], dtype=float).T
-    constraint = LinearConstraint(_matrix(atoms_of(bound.group) for bound in bounds), lower, upper)
-    limits = Bounds(0, max(lower.max(), 0) + least)  # a larger atom meets no more bounds, and makes no count small
-
-    whole = np.ones(targets.shape[1], int)
+    matrix = _matrix(atoms_of(bound.group) for bound in bounds)
+    largest = max(lower.max(), 0) + least  # a larger atom meets no more bounds, and makes no count small
 
     def solve(cost: Floats) -> Floats:
-        found = milp(cost, constraints=constraint, integrality=whole, bounds=limits, options={"mip_rel_gap": 0})
-        if found.x is None or not found.success:
-            raise Contradiction
-        return np.rint(found.x)
+        return solver.solve(cost, matrix, lower, upper, largest)
 
     first = targets @ solve(np.zeros(targets.shape[1]))
     doubtful, fixed = np.flatnonzero((first > 0) & (first < least)), {}
@@ -95,14 +127,17 @@ def _fixed(
         target = doubtful[0]
         for sign in (1, -1):  # its least value, then its greatest. Each solution also clears other targets.
             if target in doubtful:
-                other = targets @ solve(sign * targets[[target]].toarray()[0])
+                try:
+                    other = targets @ solve(sign * targets[[target]].toarray()[0])
+                except Contradiction:  # it has just found a solution of the same bounds
+                    raise Undecided from None
                 doubtful = doubtful[other[doubtful] == first[doubtful]]
         if target in doubtful:
             fixed[int(target)], doubtful = int(first[target]), doubtful[1:]
     return fixed
 
 
-def _in_time(plan: Plan, space: Space, bounds: Sequence[Bound]) -> dict[Group, int]:
+def _in_time(solver: Solver, plan: Plan, space: Space, bounds: Sequence[Bound]) -> dict[Group, int]:
     """The targets are every stretch between two edges, for each outcome, for any event and for everybody."""
     from scipy.sparse import csr_array, kron
 
@@ -120,7 +155,7 @@ def _in_time(plan: Plan, space: Space, bounds: Sequence[Bound]) -> dict[Group, i
     stretches = (start[:, None] <= np.arange(len(edges) - 1)) & (np.arange(len(edges) - 1) < end[:, None])
     targets = csr_array(kron(_matrix(np.isin(outcomes, kind) for kind in kinds), _matrix(stretches), "csr"))
     found = {}
-    for target, count in _fixed(bounds, atoms_of, targets, plan.privacy.cap).items():
+    for target, count in _fixed(solver, bounds, atoms_of, targets, plan.privacy.cap).items():
         kind, stretch = divmod(target, len(stretches))
         found[Group(space, tuple((j, edges[start[stretch]], edges[end[stretch]]) for j in kinds[kind]))] = count
     return found
@@ -145,7 +180,12 @@ def _level_targets(plan: Plan, chosen: Sequence[int], among: Space) -> Iterator[
 
 
 def _in_levels(
-    plan: Plan, chosen: Sequence[int], bounds: Sequence[Bound], flags: set[int], among: Space = EVERYBODY
+    solver: Solver,
+    plan: Plan,
+    chosen: Sequence[int],
+    bounds: Sequence[Bound],
+    flags: set[int],
+    among: Space = EVERYBODY,
 ) -> dict[Group, int]:
     """The atoms are one made-up patient for each arm and combination of the chosen covariates' values."""
     exposed, *columns = np.array(list(product((0, 1), *(_values(plan, c, c in flags) for c in chosen)))).T
@@ -157,11 +197,11 @@ def _in_levels(
     # A numeric covariate's opened total is a count only if it is a flag.
     measured = {(c,) for c, own in enumerate(plan.covariates.values()) if own.range and c not in flags}
     bounds = [bound for bound in bounds if bound.least < bound.most or bound.group.space.covariates not in measured]
-    fixed = _fixed(bounds, lambda group: groups.members(plan, group, atoms), targets, plan.privacy.cap)
+    fixed = _fixed(solver, bounds, lambda group: groups.members(plan, group, atoms), targets, plan.privacy.cap)
     return {named[target]: count for target, count in fixed.items()}
 
 
-def _among_events(plan: Plan, bounds: Sequence[Bound]) -> dict[Group, int]:
+def _among_events(solver: Solver, plan: Plan, bounds: Sequence[Bound]) -> dict[Group, int]:
     """A regression's groups: one covariate by arm among one cause's events, whose totals the cells give.
 
     A site that has nothing to compare counts fewer events than it has. If the bounds show that, they fix nothing here.
@@ -179,23 +219,24 @@ def _among_events(plan: Plan, bounds: Sequence[Bound]) -> dict[Group, int]:
             if cells and max(b.group.spans[0][2] for b in cells) == space.until:
                 own.append(Bound(whole, total := sum(b.least for b in cells), total))
         with suppress(Contradiction):
-            found |= _in_levels(plan, space.covariates, own, set(), space)
+            found |= _in_levels(solver, plan, space.covariates, own, set(), space)
     return found
 
 
-def fixed_counts(plan: Plan, bounds: Sequence[Bound], rows: Rows) -> dict[Group, int]:
-    """Every count of the others' patients, from 1 to k − 1, that follows exactly. Raises Contradiction.
+def fixed_counts(plan: Plan, bounds: Sequence[Bound], rows: Rows, solver: Solver | None = None) -> dict[Group, int]:
+    """Every count of the others' patients, from 1 to k − 1, that follows exactly. Raises Contradiction or Undecided.
 
     `rows` are the site's own. They tell it which numeric covariates are really flags.
     """
+    solver = solver or Solver()
     in_time, by_covariates = defaultdict[Space, list[Bound]](list), defaultdict[tuple[int, ...], list[Bound]](list)
-    for bound in (bound for bound in bounds if groups.in_study(bound.group) and not bound.group.space.events):
+    for bound in (bound for bound in bounds if not bound.group.space.events):
         space = bound.group.space
         (by_covariates[space.covariates] if space.covariates else in_time[space]).append(bound)
-    found = {group: n for space, own in in_time.items() for group, n in _in_time(plan, space, own).items()}
+    found = {group: n for space, own in in_time.items() for group, n in _in_time(solver, plan, space, own).items()}
     if not by_covariates:
         return found
-    found |= _among_events(plan, bounds)
+    found |= _among_events(solver, plan, bounds)
 
     whole_arms = [groups.beyond(plan, arm, -1) for arm in (0, 1)]
     by_covariates[()] = [bound for bound in bounds if bound.group in whole_arms]
@@ -206,7 +247,7 @@ def fixed_counts(plan: Plan, bounds: Sequence[Bound], rows: Rows) -> dict[Group,
     for chosen in [tuple(every)] if together else combinations(every, 2):
         own = [bound for size in range(3) for some in combinations(chosen, size) for bound in by_covariates[some]]
         try:
-            found |= _in_levels(plan, chosen, own, flags)
+            found |= _in_levels(solver, plan, chosen, own, flags)
         except Contradiction:  # other sites have patients inside the range of what looked like a flag
-            found |= _in_levels(plan, chosen, own, set())
+            found |= _in_levels(solver, plan, chosen, own, set())
     return found

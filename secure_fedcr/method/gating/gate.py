@@ -8,7 +8,7 @@ import numpy as np
 from audit.release import Group
 from secure_fedcr.core.arrays import Floats, Ints, positions
 from secure_fedcr.method.editions import Edition
-from secure_fedcr.method.gating import events, groups, lattice
+from secure_fedcr.method.gating import events, groups, lattice, nesting, rare_values
 from secure_fedcr.method.requests import GateRequest, add_chunks
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
@@ -40,17 +40,18 @@ def time_groups(
     return [groups.beyond(plan, arm, tick, pool) for tick in ticks] + ended
 
 
-def _covariate_groups(plan: Plan) -> list[Group]:
+def _covariate_groups(plan: Plan, within_arms: Sequence[tuple[int, int]]) -> list[Group]:
     levels = [range(len(covariate.categories) or 2) for covariate in plan.covariates.values()]
     found = [groups.with_level(plan, c, [i], arm) for arm in (0, 1) for c, own in enumerate(levels) for i in own]
     found += [groups.inside_range(plan, c) for c, covariate in enumerate(plan.covariates.values()) if covariate.range]
-    for first, second in combinations(range(len(levels)), 2):
-        space = groups.pair_space(plan, first, second)
-        found += [groups.with_both(space, [i], (j,)) for i, j in product(levels[first], levels[second])]
+    for arm, pairs in ((None, list(combinations(range(len(levels)), 2))), (0, within_arms), (1, within_arms)):
+        for first, second in pairs:
+            space = groups.pair_space(plan, first, second, arm)
+            found += [groups.with_both(space, [i], (j,)) for i, j in product(levels[first], levels[second])]
     return found
 
 
-def _count_covariates(plan: Plan, rows: Rows) -> Ints:
+def _count_covariates(plan: Plan, rows: Rows, within_arms: Sequence[tuple[int, int]]) -> Ints:
     """The sizes of `_covariate_groups`, in its order."""
     covariates = list(plan.covariates.values())
 
@@ -60,13 +61,15 @@ def _count_covariates(plan: Plan, rows: Rows) -> Ints:
             flags += [values != end for end in covariate.range or ()]
             flags += [values == level for level in range(len(covariate.categories))]
         matrix = np.array(flags, dtype=np.float32)  # exact, since a chunk has fewer than 2²⁴ rows
-        return (matrix @ matrix.T).astype(np.float64)
+        exposed = matrix[:, np.flatnonzero(chunk.exposed) if within_arms else []]
+        return np.array([matrix @ matrix.T, exposed @ exposed.T], np.float64)
 
-    table = add_chunks(rows, two_way)
+    table, exposed = add_chunks(rows, two_way)
     edges = np.cumsum([2, *(len(covariate.categories) or 2 for covariate in covariates)])
     blocks = [slice(edges[c], edges[c + 1]) for c in range(len(covariates))]
     inside = [table[edges[c], edges[c] + 1] for c, covariate in enumerate(covariates) if covariate.range]
     pairs = [table[first, second].ravel() for first, second in combinations(blocks, 2)]
+    pairs += [own[blocks[i], blocks[j]].ravel() for own in (table - exposed, exposed) for i, j in within_arms]
     return np.concatenate([table[:2, 2:].ravel(), inside, *pairs]).astype(np.int64)
 
 
@@ -75,7 +78,7 @@ def _nobody(plan: Plan) -> Rows:
     return Rows(none.astype(np.int32), none.astype(np.uint8), none > 0, (none,) * len(plan.covariates))
 
 
-def _subdivides(group: Group, horizon: int, first_horizon: int) -> bool:
+def subdivides(group: Group, horizon: int, first_horizon: int) -> bool:
     """False for an arm, for those followed beyond a time, and for the whole of an outcome."""
     _, after, until = group.spans[0]
     return bool(group.space.covariates) or (until <= horizon and (after, until) != (-1, first_horizon))
@@ -91,7 +94,7 @@ def gate_request(
     at least k. The cap follows from the group alone, since two tests of one group at two caps could fix its count.
     """
     horizons = plan.horizon, (edition.first_marks or plan.time.marks)[-1]
-    caps = plan.privacy.cap + edition.margin * np.array([_subdivides(group, *horizons) for group in tested])
+    caps = plan.privacy.cap + edition.margin * np.array([subdivides(group, *horizons) for group in tested])
     return GateRequest(tuple(tested), count, caps, (plan.privacy.colluding_sites + 1) * caps, pool)
 
 
@@ -101,11 +104,14 @@ def first_gate(plan: Plan, edition: Edition) -> GateRequest:
     if plan.analysis.method == "aggregate":
         spans = lattice.time_axis(plan.time.marks, edition).spans(plan.horizon)
     in_time = [group for arm in (0, 1) for group in time_groups(plan, arm, spans, (-1, *plan.time.marks))]
-    tested = (*in_time, *_covariate_groups(plan), *events.counted(plan, _nobody(plan)))
-    count_in_time = time_counter(plan, in_time)
+    count_in_time, within_arms = time_counter(plan, in_time), nesting.pairs(plan) if edition.mended else []
+
+    def further(rows: Rows) -> dict[Group, int]:
+        return events.counted(plan, rows) | (rare_values.counted(plan, rows) if edition.mended else {})
 
     def count(rows: Rows) -> Ints:
-        further = np.array(list(events.counted(plan, rows).values()), np.int64)
-        return np.concatenate([count_in_time(rows), _count_covariates(plan, rows), further])
+        more = np.array(list(further(rows).values()), np.int64)
+        return np.concatenate([count_in_time(rows), _count_covariates(plan, rows, within_arms), more])
 
+    tested = (*in_time, *_covariate_groups(plan, within_arms), *further(_nobody(plan)))
     return gate_request(plan, edition, tested, count)

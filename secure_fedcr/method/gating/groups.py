@@ -40,9 +40,9 @@ def inside_range(plan: Plan, covariate: int) -> Group:
     return Group(Space(list(plan.covariates)[covariate], "", (covariate,)), ((2, -1, 0),))
 
 
-def pair_space(plan: Plan, first: int, second: int) -> Space:
-    names = list(plan.covariates)
-    return Space(f"{names[first]} by {names[second]}", "", (first, second))
+def pair_space(plan: Plan, first: int, second: int, arm: int | None = None) -> Space:
+    names, where = list(plan.covariates), "" if arm is None else ARMS[arm]
+    return Space(f"{names[first]} by {names[second]}{where and f' in the {where} arm'}", where, (first, second))
 
 
 def with_both(space: Space, first: Iterable[int], second: tuple[int, ...]) -> Group:
@@ -76,7 +76,7 @@ def left_out(why: LeftOut) -> Group:
 
 
 def in_study(group: Group) -> bool:
-    """False for those who were left out."""
+    """False for those who were left out, and for groups that each site draws in its own way."""
     return bool(group.space.arm or group.space.covariates)
 
 

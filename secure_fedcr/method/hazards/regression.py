@@ -15,6 +15,7 @@ from secure_fedcr.method import precision
 from secure_fedcr.method.editions import Edition
 from secure_fedcr.method.gating import bins, groups
 from secure_fedcr.method.gating.gate import Gate
+from secure_fedcr.method.gating.layout import lay_out
 from secure_fedcr.method.hazards.models import Design, Fit, Key, choose_designs, model_rows
 from secure_fedcr.method.requests import Part, Steps, SumRequest, T, part
 from secure_fedcr.method.weights.terms import Term, choose_pairs, owners
@@ -91,6 +92,12 @@ class Regression:
         self.designs = choose_designs(plan, gate.__getitem__, terms, private=True)
         if not all(gate[groups.beyond(plan, arm, plan.horizon)] for arm in (0, 1)):
             self.designs = dict.fromkeys(self.designs, "too few in an arm are followed beyond the horizon")
+        if edition.mended:  # the Hessian counts a cause's events: test_a_regression_does_not_count_a_withheld_arm
+            hidden = {outcome - 1 for layout in lay_out(plan, gate, edition) for outcome in layout.hidden}
+            reason = "the cause has too few events in one arm, which the model would give away"
+            self.designs |= {
+                key: reason for key, own in self.designs.items() if key.cause in hidden and isinstance(own, Design)
+            }
         self.models = {
             key: _Model(
                 own, _rare_entries(plan, gate, own), np.zeros(own.width), np.full(own.width, plan.privacy.cap / 2)

@@ -10,7 +10,7 @@ import numpy as np
 from audit.release import Group
 from secure_fedcr.core.arrays import Array, Bools, Floats
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.method.gating import groups
+from secure_fedcr.method.gating import groups, nesting
 from secure_fedcr.method.gating.gate import Gate
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Note
@@ -90,29 +90,37 @@ def join_rare(levels: int, passing: Sequence[int], ordered: bool) -> tuple[tuple
     return tuple((own, *(level for level in rare if host[level] == own)) for own in passing)
 
 
+def _term(plan: Plan, gate: Gate, c: int, earlier: Sequence[Term]) -> Term | str:
+    """The covariate as the model has it, or why it is dropped."""
+    (name, covariate), by_arm = list(plan.covariates.items())[c], _passing(plan, gate, c)
+    if len(passing := sorted(set.intersection(*by_arm))) < 2:
+        site = " If it stands for the site, remove it and set adjust_for_site = true under [analysis]."
+        return "too few patients in an arm differ on it." + site * (not set.union(*by_arm))
+    if covariate.range:
+        term = Term(c, name, ends=covariate.range, discrete=not gate[groups.inside_range(plan, c)])
+    else:
+        term = Term(c, name, join_rare(len(covariate.categories), passing, covariate.ordered), covariate.categories)
+    for other in (other for other in earlier if other.discrete and term.discrete):
+        if nesting.gives_a_small_pair(plan, gate, (other.covariate, c), other.classes, term.classes):
+            return (
+                f"it nearly repeats {other.name}, and their counts would give away the few patients who differ on "
+                "the two. To adjust for both, make them one covariate with a level for each combination."
+            )
+    return term
+
+
 def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
     """A level that fails in either arm joins one that passes. A covariate left with one class is dropped."""
-    terms, notes = [], []
-    for c, (name, covariate) in enumerate(plan.covariates.items()):
-        by_arm, labels = _passing(plan, gate, c), covariate.categories
-        passing = sorted(set.intersection(*by_arm))
-        if len(passing) < 2:
-            text = f"The analysis is NOT adjusted for {name}: too few patients in an arm differ on it."
-            if not set.union(*by_arm):
-                text += " If it stands for the site, remove it and set adjust_for_site = true under [analysis]."
-            notes.append(Note(topic="covariate", text=text))
-        elif covariate.range:
-            terms.append(Term(c, name, ends=covariate.range, discrete=not gate[groups.inside_range(plan, c)]))
-        else:
-            classes = join_rare(len(labels), passing, covariate.ordered)
-            terms.append(Term(c, name, classes, labels))
-            for kept, *rare in (own for own in classes if own[1:]):
-                merged = ", ".join(labels[i] for i in rare)
-                text = (
-                    f"In {name}, too few patients in an arm have {merged}: merged with {labels[kept]} for the weights."
-                )
-                notes.append(Note(topic="covariate", text=text))
-    return terms, notes
+    terms, texts = list[Term](), []
+    for c, name in enumerate(plan.covariates):
+        if isinstance(term := _term(plan, gate, c, terms), str):
+            texts.append(f"The analysis is NOT adjusted for {name}: {term}")
+            continue
+        terms.append(term)
+        for kept, *rare in (own for own in term.classes if own[1:]):
+            merged, host = ", ".join(term.levels[i] for i in rare), term.levels[kept]
+            texts.append(f"In {name}, too few patients in an arm have {merged}: merged with {host} for the weights.")
+    return terms, [Note(topic="covariate", text=text) for text in texts]
 
 
 def level_groups(plan: Plan, terms: Sequence[Term], arms: Sequence[int] = (0, 1)) -> tuple[Group, ...]:

@@ -37,7 +37,10 @@ class JoinRound(Exchange):
             key, purpose = ciphers.derive(site.secret, "gate key"), f"gate key/{channel.context}"
             fields["gate_keys"] = tuple(ciphers.wrap(key, card.locking_key, purpose) for card in channel.charter.sites)
             fields["gate_commitment"] = ciphers.derive(key, "gate commitment")
-        return Join(exchange_key=masks.exchange_key(site.exchange_secret), **fields)
+        return self._in_form(Join(exchange_key=masks.exchange_key(site.exchange_secret), **fields))
+
+    def _in_form(self, body: Join) -> Join:
+        return body.padded() if self.channel.chain.format > 2 else body.model_copy(update={"padding": ""})
 
     def is_answer(self, permitted: Record, sent: Record) -> bool:
         """Wrapping a key is random, and reads no rows."""
@@ -47,6 +50,8 @@ class JoinRound(Exchange):
         """Raises ValueError or InvalidTag."""
         channel = self.channel
         ciphers.refuse_small_order(body.exchange_key)
+        if body != self._in_form(body):
+            raise ValueError
         expected = (len(channel.charter.sites), True) if self._makes_gate_key(place) else (0, False)
         if body.exchange_key in channel.exchange_keys or (len(body.gate_keys), bool(body.gate_commitment)) != expected:
             raise ValueError
@@ -66,7 +71,7 @@ class JoinRound(Exchange):
             try:
                 self._take(place, share.header.sender, self.channel.need(share, Join))
             except (ValueError, InvalidTag):
-                problem = "holds a weak, repeated or uncommitted study key"
+                problem = "holds a weak, repeated or uncommitted study key, or is wrongly padded"
                 raise self.channel.chain.refuse(Check.SCHEMA, share, problem) from None
         if noise := self.channel.disclosure.noise:
             joined = {share.header.sender for share in shares}
