@@ -15,6 +15,7 @@ from pydantic import BaseModel, ValidationError
 
 from protocol.errors import UsageError
 
+WINDOWS = os.name == "nt"
 MAX_STORED_BYTES = 256 << 20
 M = TypeVar("M", bound=BaseModel)
 T = TypeVar("T")
@@ -32,6 +33,7 @@ _PASSING = _codes(
 )
 # Windows' own numbers: a drive that is not ready, a file in use, and a share or a network that has gone.
 _PASSING_ON_WINDOWS = {21, 32, 33, 51, 53, 54, 55, 58, 59, 64, 67, 71, 121, 240, 1222, 1225, 1231, 1232, 1236}
+_PASSING_ON_WINDOWS |= {362, 386, 388, 389, 395, 404, 426}  # a cloud drive that is not running, or cannot be reached
 
 
 class RenameRefused(PermissionError):
@@ -40,9 +42,12 @@ class RenameRefused(PermissionError):
 
 def may_pass(error: BaseException) -> bool:
     """Whether this is a fault of a disk or a network that may be gone at the next try."""
-    return isinstance(error, RenameRefused | ConnectionError | TimeoutError) or (
-        isinstance(error, OSError) and (error.errno in _PASSING or getattr(error, "winerror", 0) in _PASSING_ON_WINDOWS)
-    )
+    if not isinstance(error, OSError):
+        return False
+    # Opening or reading through Windows' C library turns a dropped share, or an absent OneDrive file, into EINVAL.
+    number = getattr(error, "winerror", None)
+    on_windows = number in _PASSING_ON_WINDOWS or (WINDOWS and not number and error.errno == errno.EINVAL)
+    return isinstance(error, RenameRefused | ConnectionError | TimeoutError) or error.errno in _PASSING or on_windows
 
 
 def patiently(action: Callable[[], T]) -> T:
@@ -91,8 +96,10 @@ def write_durably(path: Path, data: bytes, *, private: bool = False, permit_also
         write_in_place(partial, data, os.O_EXCL, 0o600 if private else 0o666, permit_also)
         try:
             patiently(lambda: partial.replace(path))
-        except PermissionError as error:
-            why = "Another program holds the file, or this account may not rename files in its folder"
+        except OSError as error:
+            if not (isinstance(error, PermissionError) or error.errno in _codes("ENOSYS ENOTSUP EOPNOTSUPP")):
+                raise
+            why = "Another program holds the file, or this account or this drive cannot rename files in its folder"
             raise RenameRefused(error.errno, why, str(path)) from error
     finally:
         with suppress(OSError):

@@ -1,5 +1,6 @@
 """A mailbox under a prefix of an S3 bucket."""
 
+import re
 from contextlib import closing
 
 from botocore import exceptions
@@ -9,8 +10,11 @@ from botocore.session import Session
 from protocol.mailbox.store import RIGHTS, TIMEOUT, Store
 
 _BUSY = {"RequestTimeout", "SlowDown", "Throttling", "ThrottlingException", "OperationAborted", "IncompleteBody"}
-_BUSY |= {"BadDigest", "XAmzContentSHA256Mismatch", "ConditionalRequestConflict"}
+_BUSY |= {"BadDigest", "ConditionalRequestConflict"}
 _EXPIRED = {"ExpiredToken", "TokenRefreshRequired", "InvalidToken"}
+_NO_ANSWER = re.compile(
+    r"(?i)time(d )?out|could not connect|connection (was closed|reset|refused)|\(5\d\d\)|response 5\d\d"
+)
 _RENEW = "Give complete AWS credentials that have not expired, in the AWS variables or your profile."
 
 
@@ -20,7 +24,9 @@ class S3(Store):
         self._prefix = f"{path}/" if path else ""
         # The mailbox does the trying again, so that it can say so.
         config = Config(connect_timeout=TIMEOUT, read_timeout=TIMEOUT, retries={"total_max_attempts": 1})
-        self._client = Session().create_client("s3", config=config)
+        # Many providers do not know botocore's trailing checksum. A file's name holds its hash in any case.
+        plain = Config(request_checksum_calculation="when_required", response_checksum_validation="when_required")
+        self._client = Session().create_client("s3", config=config.merge(plain))
 
     @staticmethod
     def remedy(error: Exception) -> str:
@@ -31,11 +37,15 @@ class S3(Store):
                 return ""
             if code == "NoSuchBucket":
                 return "Check the bucket's name, and AWS_ENDPOINT_URL."
+            if code == "XAmzContentSHA256Mismatch":
+                return "The server received other bytes than were signed. Ask whether a proxy alters uploads."
             if code == "RequestTimeTooSkewed":
                 return "Set this computer's clock."
             return _RENEW if code in _EXPIRED else RIGHTS
         if isinstance(error, exceptions.SSLError) and "certificate" in str(error).lower():
             return "Check AWS_ENDPOINT_URL. If your network has its own certificates, name them in AWS_CA_BUNDLE."
+        if isinstance(error, exceptions.CredentialRetrievalError) and _NO_ANSWER.search(str(error)):
+            return ""
         broken = (exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError)
         if isinstance(error, (*broken, exceptions.FlexibleChecksumError, ConnectionError, TimeoutError)):
             return ""

@@ -8,16 +8,18 @@ from collections.abc import Awaitable
 from contextlib import suppress
 from pathlib import PurePosixPath
 from typing import TypeVar, cast
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
 import asyncssh
 
 from protocol import files
 from protocol.mailbox import ssh
+from protocol.mailbox.ssh_config import CONFIG
 from protocol.mailbox.store import FILE_MODE, FOLDER_MODE, PARENT_MODE, RIGHTS, TIMEOUT, NoFolder, Store
 
 T = TypeVar("T")
 SLOWEST = 10_000  # bytes a second
+_FILES = (asyncssh.FILEXFER_TYPE_REGULAR, asyncssh.FILEXFER_TYPE_UNKNOWN)  # some servers give no permissions
 _ABSENT = (asyncssh.SFTPNoSuchFile, asyncssh.SFTPNoSuchPath)
 _PASSING = (
     socket.gaierror,  # a mistyped name looks the same as a network that is down
@@ -37,7 +39,7 @@ class Sftp(Store):
     """The connection lives on a thread of its own, where it answers the server between one step and the next."""
 
     def __init__(self, url: str) -> None:
-        self._root = PurePosixPath(unquote(urlsplit(url).path))
+        self._root = PurePosixPath(unquote("".join(url.partition("://")[2].partition("/")[1:])))  # with any # or ?
         self._connection: asyncssh.SSHClientConnection | None = None
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
@@ -54,7 +56,7 @@ class Sftp(Store):
         if isinstance(error, asyncssh.PermissionDenied):
             return f"Check the user's name and your credentials: {ssh.KEY}, {ssh.PASSWORD}, or your SSH agent."
         if isinstance(error, ValueError):
-            return "Check ~/.ssh/config, and that your keys are in OpenSSH's format."
+            return f"Check ~/.ssh/config, which {CONFIG}=none passes over, and that your keys are in OpenSSH's format."
         if isinstance(error, asyncssh.KeyExchangeFailed):
             return "Ask the server's owner which algorithms it offers, and allow one in ~/.ssh/config."
         code = getattr(error, "code", None)
@@ -99,7 +101,9 @@ class Sftp(Store):
             found = self._wait(self._sftp.readdir(self._path()))
         except _ABSENT:
             raise NoFolder from None
-        names = (entry.filename for entry in found if entry.attrs.type == asyncssh.FILEXFER_TYPE_REGULAR)
+        names = (
+            entry.filename for entry in found if entry.attrs.type in _FILES and entry.filename not in (b".", b"..")
+        )
         return [name.decode(errors="replace") if isinstance(name, bytes) else name for name in names]
 
     def get(self, name: str, limit: int) -> bytes | None:
@@ -112,7 +116,7 @@ class Sftp(Store):
 
         with suppress(*_ABSENT):
             about = self._wait(self._sftp.stat(self._path(name)))
-            if about.type == asyncssh.FILEXFER_TYPE_REGULAR and (size := about.size or 0) <= limit:
+            if about.type in _FILES and (size := about.size or 0) <= limit:
                 return self._wait(read(size), size)
         return None
 

@@ -1,8 +1,11 @@
 """Logging in to an SSH server with OpenSSH's own files. Whatever they say, the server's key must be a known one."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -10,6 +13,7 @@ import asyncssh
 from asyncssh.public_key import get_default_certificate_algs, get_default_public_key_algs
 
 from protocol.errors import MailboxError
+from protocol.mailbox import ssh_config
 from protocol.mailbox.store import TIMEOUT
 
 KEY, PASSWORD, KNOWN_HOSTS = "SECURE_FEDCR_SSH_KEY", "SECURE_FEDCR_SSH_PASSWORD", "SECURE_FEDCR_KNOWN_HOSTS"
@@ -18,8 +22,9 @@ KEY, PASSWORD, KNOWN_HOSTS = "SECURE_FEDCR_SSH_KEY", "SECURE_FEDCR_SSH_PASSWORD"
 class _KnownHosts:
     """As in OpenSSH, a missing file or a line that cannot be read is passed over."""
 
-    def __init__(self, paths: list[Path]) -> None:
+    def __init__(self, paths: list[Path], also_revoked: Callable[[Any], tuple[list[asyncssh.SSHKey], bool]]) -> None:
         self._trusted, self._revoked = asyncssh.SSHKnownHosts(), asyncssh.SSHKnownHosts()
+        self._also_revoked = also_revoked
         for path in filter(Path.exists, paths):
             for line in path.read_text("utf-8-sig", "replace").splitlines():
                 with suppress(ValueError):
@@ -29,12 +34,18 @@ class _KnownHosts:
 
     def __call__(self, host: str, address: str, port: int | None) -> Any:
         """Where asyncssh falls back on the lines without a port, it forgets the keys revoked for that port."""
-        keys, authorities, revoked, *rest = self._trusted.match(host, address, port)
-        return keys, authorities, [*revoked, *self._revoked.match(host, address, port)[0]], *rest
+        keys, authorities, revoked, *rest = self._trusted.match(host := host.lower(), address, port)
+        more, complete = self._also_revoked(keys)  # a binary list may revoke certificates too, so none is then trusted
+        return (
+            keys,
+            authorities if complete else [],
+            [*revoked, *more, *self._revoked.match(host, address, port)[0]],
+            *rest,
+        )
 
     def algorithms(self, host: str, port: int) -> list[str]:
         """The known keys' first, then all others. A server with none of those offered hangs up without a reason."""
-        keys, authorities, *_ = self._trusted.match(host, "", None if port == 22 else port)
+        keys, authorities, *_ = self._trusted.match(host.lower(), "", None if port == 22 else port)
         known, certified = [name for key in keys for name in key.sig_algorithms], get_default_certificate_algs()
         order = [*(certified if authorities else ()), *known, *get_default_public_key_algs(), *certified]
         return [name.decode() for name in dict.fromkeys(order)]
@@ -58,18 +69,27 @@ def _credentials(configured: list[str]) -> dict[str, Any]:
 
 
 async def connect(url: str) -> asyncssh.SSHClientConnection:
+    with TemporaryDirectory() as folder:
+        return await _connect(url, Path(folder))
+
+
+async def _connect(url: str, folder: Path) -> asyncssh.SSHClientConnection:
     parts = urlsplit(url)
+    start = parts.netloc.lower().index(parts.hostname or "", parts.netloc.rfind("@") + 1)
     where: dict[str, Any] = {
-        "host": parts.hostname,
+        "host": parts.netloc[start : start + len(parts.hostname or "")],  # an alias keeps its capitals
+        "config": ssh_config.copies(folder),
         "port": parts.port or (),
         "username": unquote(parts.username or "") or (),
     }
-    options = asyncssh.SSHClientConnectionOptions(**where, config=(), client_keys=None)
+    options = asyncssh.SSHClientConnectionOptions(**where, client_keys=None)
     config: Any = options.config
     names = [os.environ.get(KNOWN_HOSTS, "")]
     if not names[0]:
         names = [*(config.get("UserKnownHostsFile") or ["~/.ssh/known_hosts"]), *config.get("GlobalKnownHostsFile", ())]
-    known = _KnownHosts([Path(name).expanduser() for name in names])
+    revoked = partial(ssh_config.revoked_keys, config.get(ssh_config.REVOKED, ""), folder=folder)
+    revoked([])  # a list that cannot be read stops here, before any connection
+    known = _KnownHosts([Path(name).expanduser() for name in names], revoked)
     algorithms = known.algorithms(options.host_key_alias or options.host, options.port)
     try:
         return await asyncssh.connect(

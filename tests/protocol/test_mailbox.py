@@ -4,6 +4,7 @@ from pathlib import Path, PureWindowsPath
 
 import pytest
 
+from protocol import files
 from protocol.errors import UsageError
 from protocol.mailbox import MailboxError, file_path, normalise, open_mailbox
 from tests.faults import failing, mode
@@ -128,3 +129,20 @@ def test_sending_needs_no_right_to_delete(tmp_path, monkeypatch):
             box.put(name, data)
         stray, *names = box.names()
         assert Path(stray).suffix == ".partial" and [box.get(name, 99) for name in names] == [b"one", b"two"]
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_mount_that_has_no_renaming_is_written_in_place(tmp_path, monkeypatch, number):
+    def replace(*_):
+        raise OSError(number, "not supported")
+
+    monkeypatch.setattr("pathlib.Path.replace", replace)
+    with open_mailbox(str(tmp_path)) as box:
+        box.put("a", b"data")
+        assert box.get("a", 9) == b"data"
+
+
+@pytest.mark.parametrize("windows", [False, True])
+def test_a_bare_invalid_argument_may_pass_on_windows_alone(monkeypatch, windows):
+    monkeypatch.setattr(files, "WINDOWS", windows)
+    assert files.may_pass(OSError(errno.EINVAL, "Invalid argument")) == windows

@@ -1,12 +1,22 @@
 """Against moto on loopback. It never expires credentials and is never busy, so those answers are injected."""
 
 import socket
+import ssl
+import threading
+from datetime import UTC, datetime, timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from ipaddress import ip_address
 
 import pytest
-from botocore.exceptions import ClientError
+from botocore.config import Config
+from botocore.exceptions import ClientError, CredentialRetrievalError
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from protocol.mailbox import MailboxError, open_mailbox
 from protocol.mailbox.s3 import S3
+from tests.servers import ssh_key
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
 
@@ -72,3 +82,60 @@ def test_a_server_that_is_down_is_a_passing_error(s3_mailbox, monkeypatch):
         server.bind(("127.0.0.1", 0))
         monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.getsockname()[1]}")
         assert refusal(s3_mailbox[0])[0]
+
+
+class Strict(BaseHTTPRequestHandler):
+    """As a provider that does not know trailing checksums: the body must have the hash that was signed."""
+
+    protocol_version = "HTTP/1.1"
+
+    def do_PUT(self):
+        if self.headers["X-Amz-Content-SHA256"].startswith("STREAMING"):
+            while self.rfile.readline() != b"0\r\n" or self.rfile.readline() != b"\r\n":
+                pass
+            status, body = 400, b"<Error><Code>XAmzContentSHA256Mismatch</Code></Error>"
+        else:
+            self.server.stored, status, body = self.rfile.read(int(self.headers["Content-Length"])), 200, b""
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+
+def test_an_upload_over_https_has_no_trailing_checksum(s3_mailbox, tmp_path, monkeypatch):
+    key, name, now = (
+        ec.generate_private_key(ec.SECP256R1()),
+        x509.Name.from_rfc4514_string("CN=test"),
+        datetime.now(UTC),
+    )
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
+    builder = builder.add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False)
+    (tmp_path / "ca.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
+    ssh_key(tmp_path / "key.pem", key, "PKCS8")
+    (context := ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).load_cert_chain(tmp_path / "ca.pem", tmp_path / "key.pem")
+    with ThreadingHTTPServer(("127.0.0.1", 0), Strict) as server:
+        server.socket = context.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"https://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("AWS_CA_BUNDLE", str(tmp_path / "ca.pem"))
+        with open_mailbox("s3://bucket/study") as box:
+            box.put("a", b"data")
+        assert server.stored == b"data"
+        monkeypatch.setattr(
+            Config,
+            "merge",
+            lambda self, other, merge=Config.merge: (
+                self if "when_required" in vars(other).values() else merge(self, other)
+            ),
+        )
+        with open_mailbox("s3://bucket/study") as box, pytest.raises(MailboxError, match="SHA256Mismatch") as error:
+            box.put("a", b"data")
+        assert not error.value.passing
+        server.shutdown()
+
+
+def test_credentials_that_did_not_arrive_in_time_may_arrive_later():
+    late, wrong = (
+        CredentialRetrievalError(provider="x", error_msg=text) for text in ("Read timeout on URL", "no role")
+    )
+    assert S3.remedy(late) == "" and "credentials" in S3.remedy(wrong)

@@ -5,13 +5,16 @@ import getpass
 import hmac
 import os
 import socket
+import subprocess
+import time
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import asyncssh
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
-from protocol.mailbox import MailboxError, open_mailbox
+from protocol.mailbox import MailboxError, open_mailbox, ssh_config
 from tests.faults import mode
 from tests.servers import ssh_key
 
@@ -168,3 +171,57 @@ def test_a_server_that_is_silent_or_down_is_a_passing_error(url, monkeypatch):
         assert "Connect call failed" in refusal(url, passing=True)
         server.listen()
         assert "Timeout" in refusal(url, passing=True)
+
+
+def test_a_configuration_is_read_as_openssh_reads_it(url, home, monkeypatch):
+    monkeypatch.delenv(KEY)
+    parts = urlsplit(url)
+    (home / "user").rename(home / "my\\key")
+    (home / ".ssh/more").write_text(
+        f'Host LocalHost # the share\n Port={parts.port} # odd\n IdentityFile "~/my\\key"\n'
+    )
+    # The alias is a loopback name too, so that the test goes nowhere else even if it fails.
+    (home / ".ssh/config").write_text(
+        "Include more\nHost other # it's old\n User HOSP\\jdoe\n"
+        f"Host LocalHost\n HostName 127.0.0.1\n User {parts.username}\n"
+    )
+    with pytest.raises(ValueError, match="line"):
+        asyncssh.SSHClientConnectionOptions(host="LocalHost", config=[home / ".ssh/config"], client_keys=None)
+    assert works(f"sftp://LocalHost{parts.path}")
+    other = asyncssh.SSHClientConnectionOptions(host="other", config=ssh_config.copies(home), client_keys=None)
+    assert other.username == "HOSP\\jdoe"
+
+
+def test_the_configuration_can_be_passed_over(url, home, monkeypatch):
+    (home / ".ssh/config").write_text("Compression perhaps\n")
+    assert f"{ssh_config.CONFIG}=none" in refusal(url)
+    monkeypatch.setenv(ssh_config.CONFIG, "none")
+    assert works(url)
+
+
+@pytest.mark.parametrize("kind", ["keys", "binary", "absent", "another key"])
+def test_a_revoked_host_key_gets_no_password(url, home, monkeypatch, kind):
+    monkeypatch.delenv(KEY)
+    monkeypatch.setenv("SECURE_FEDCR_SSH_PASSWORD", "dummy")
+    key = ssh_key(home / "other") if kind == "another key" else (home / "known_hosts").read_text().split(" ", 1)[1]
+    (home / "keys").write_text(f"# revoked\n{key}\n")
+    subprocess.run(["ssh-keygen", "-q", "-k", "-f", home / "binary", home / "keys"], check=True)
+    (home / ".ssh/config").write_text(f"Host *\n RevokedHostKeys ~/{kind.replace('another key', 'keys')}\n")
+    said = refusal(url)
+    time.sleep(0.2)
+    began_to_log_in = "authenticating user" in (home / "log").read_text()
+    assert (began_to_log_in, "revoked" in said) == (kind == "another key", kind != "another key")
+
+
+def test_a_folders_name_may_hold_any_mark(url, home):
+    assert works(f"{url}#2?") and (home / "mailbox/study#2?/a").exists()
+
+
+def test_a_listing_without_permissions_hides_no_file(url, monkeypatch):
+    def bare(*given, decode=asyncssh.SFTPAttrs.decode):
+        return asyncssh.SFTPAttrs(size=decode(*given).size)
+
+    assert works(url)
+    monkeypatch.setattr(asyncssh.SFTPAttrs, "decode", staticmethod(bare))
+    with open_mailbox(url) as box:
+        assert box.names() == ["a"] and box.get("a", 9) == b"data"
