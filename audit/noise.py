@@ -69,8 +69,9 @@ def protection(study: Disclosure, noise: Noise) -> tuple[str, str]:
 
 NOT_COVERED = (
     "The proof covers a patient's times and outcomes. Where patients are weighted, a patient's group and other "
-    "characteristics also move the others' weights a little. The noise has hidden that in every attempt that was "
-    "tested, but it is not proved."
+    "characteristics also move the others' weights, and no bound holds for that. The noise hid it in most tests, but "
+    "not that of a very unusual patient at a site of 30. Nor does the proof cover whether a site joins: a plan that "
+    "picks out a few patients could learn about them from the site's file being refused."
 )
 
 
@@ -101,7 +102,8 @@ def evidence(study: Disclosure, noise: Noise, policy: Policy) -> dict[str, str]:
     if noise.measured is not None:
         measured = (
             f"{noise.slots} slots hold noise alone, and its spread is {noise.measured**0.5:.2f} times what the plan "
-            "fixes. This would show a broken build. It cannot show a site that cheats on purpose."
+            "fixes. This would show a build that is broken at most sites. It cannot show one site's fault, which that "
+            "site's own audit does, or a site that cheats on purpose."
         )
     return {
         "R4": f"The plan spends ε = {noise.epsilon:g}, and allows for {some_sites(study.colluding_sites)} to cheat. "

@@ -73,6 +73,7 @@ def read_sites(
     own: Mapping[str, SiteMapping] | None = None,
 ) -> dict[str, Rows]:
     """`own` has, by a site's name or its file's path, a mapping that it takes in place of `mapping`."""
+    from secure_fedcr.reading.doubts import other_units
     from secure_fedcr.reading.site_file import read_site
 
     found, named = {}, _named(sites)
@@ -85,6 +86,8 @@ def read_sites(
         for warning in data.warnings:
             warn(warning)
         found[name] = data.rows
+    for warning in other_units(plan, found):
+        warn(warning)
     return found
 
 

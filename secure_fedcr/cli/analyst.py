@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from protocol.errors import UsageError
-from secure_fedcr.cli.terminal import MappingFile, expanded, progress, say, say_verdict, site_mapping, warn
+from secure_fedcr.cli.terminal import MappingFile, expanded, progress, say, say_spreads, say_verdict, site_mapping, warn
 
 if TYPE_CHECKING:
     from secure_fedcr.plan import Plan
@@ -248,8 +248,9 @@ def check(
     outcomes = ", ".join(f"{name} {(ended == j).sum():,}" for j, name in enumerate(("censored", *study.causes)))
     say(f"{file} fits the plan: {len(rows):,} patients, {rows.exposed.sum():,} of them exposed.")
     say(f"By the horizon: {outcomes}. Followed beyond it: {len(rows) - len(ended):,}.")
-    if study.criteria:
+    if study.criteria or data.ineligible:
         say(f"Rows left out as ineligible: {data.ineligible:,}.")
+    say_spreads(file, study, site_mapping(mapping), data.rows)
     if study.noisy:
         _say_analyses(study, data.rows)
     say(f"Rows left out for missing values: {data.dropped:,}. " * bool(data.dropped) + "These counts stay here.")

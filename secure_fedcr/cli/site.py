@@ -74,6 +74,7 @@ def join(
     left_out = data.dropped + data.ineligible
     patients = len(data.rows.counted())
     say(f"\n{file} fits the plan: {patients:,} patients ({left_out:,} left out). These counts stay here.")
+    terminal.say_spreads(file, view.plan, columns, data.rows)
     enrol.require_new(home, view)
     if view.plan.noisy:
         say(spending.after(home, spending.consider(home, view, columns, rules, cohort, accept_overlap), rules))

@@ -14,7 +14,9 @@ import typer
 if TYPE_CHECKING:
     from audit.report import AuditReport
     from protocol.identity import Identity
+    from secure_fedcr.plan import Plan
     from secure_fedcr.reading.mapping import SiteMapping
+    from secure_fedcr.rows import Rows
 
 PASSPHRASE = "SECURE_FEDCR_PASSPHRASE"
 
@@ -94,6 +96,15 @@ def _matches(path: Path) -> list[Path]:
 def expanded(paths: list[Path]) -> list[Path]:
     """Windows shells leave patterns such as sites\\*.csv and *\\public.card to the program."""
     return [one for path in paths for one in _matches(path) or [path]]
+
+
+def say_spreads(file: Path, plan: "Plan", mapping: "SiteMapping", rows: "Rows") -> None:
+    """So that a person sees a number that is in another unit."""
+    from secure_fedcr.reading.doubts import spreads
+    from secure_fedcr.reading.site_file import read_site
+
+    if lines := list(spreads(plan, lambda own: rows if own is plan else read_site(file, own, mapping).rows)):
+        say("\n  ".join(["If a number is in another unit here, give the factor under [scale] in a mapping:", *lines]))
 
 
 def site_mapping(path: Path | None) -> "SiteMapping":

@@ -81,7 +81,7 @@ def unequal_ratios(top: Side, bottom: Side) -> float:
 
     def statistic(ratios: Floats) -> Floats:
         # Under a common ratio, each pair's events would be divided otherwise, and their variances with them.
-        per_unit = [side.expected / np.diag(side.sampling) for side in (top, bottom)]
+        per_unit = [side.expected / np.maximum(np.diag(side.sampling), 1e-12) for side in (top, bottom)]
         events = top.expected * per_unit[0] + bottom.expected * per_unit[1]
         under = events / (ratios[:, None] * per_unit[0] + per_unit[1])
         covariances: Sequence[Floats] = [

@@ -18,12 +18,12 @@ from secure_fedcr.method.gating import groups
 from secure_fedcr.method.gating.gate import Gate, first_gate
 from secure_fedcr.method.gating.layout import lay_out
 from secure_fedcr.method.weights.terms import choose_terms, level_groups
-from secure_fedcr.plan import DAYS_IN, Plan, fold
+from secure_fedcr.plan import DAYS_IN, Plan, fold, shown
 from secure_fedcr.result import ARMS
 
 A = TypeVar("A", bound=Hashable)
 Span = tuple[str, float, float]  # a code, and the days (after, until]
-STILL_FOLLOWED = ""  # in place of a code, where time is left out of the comparison
+STILL_FOLLOWED = "still followed"  # in place of a code, where time is left out of the comparison
 
 
 class Axis(NamedTuple):
@@ -54,7 +54,7 @@ def _axis(plan: Plan, group: Group) -> Axis | None:
     if not space.arm or space.pool or space.events or len(space.covariates) > 1:
         return None
     column = list(plan.covariates)[space.covariates[0]] if space.covariates else plan.outcome.column
-    if space.covariates and plan.covariates[column].range:
+    if space.covariates and plan.covariates[column].ends:
         return None
     return Axis(fold(plan.exposure.column), frozenset(map(fold, getattr(plan.exposure, space.arm))), fold(column))
 
@@ -103,7 +103,7 @@ def _name(plans: Sequence[Plan], axis: Axis, codes: frozenset[str]) -> str:
             for name, own in {"censoring": plan.outcome.censored, **plan.outcome.causes}.items():
                 if frozenset(map(fold, own)) == codes:
                     return f"{name} in the {arm} arm"
-    return f"{axis.column} {' or '.join(sorted(code or 'still followed' for code in codes))} in the {arm} arm"
+    return f"{axis.column} {' or '.join(sorted(map(shown, codes)))} in the {arm} arm"
 
 
 def planned(plan: Plan, gate: Gate, edition: Edition) -> Study:
@@ -165,7 +165,7 @@ def comparable(first: Plan, second: Plan) -> bool:
     def basis(plan: Plan) -> list[object]:
         arms = {frozenset(map(fold, getattr(plan.exposure, arm))) for arm in ARMS}
         columns = (plan.time.column, plan.time.start, plan.time.end, plan.outcome.column, plan.exposure.column)
-        return [arms, plan.criteria, *(fold(column or "") for column in columns)]
+        return [arms, plan.criteria, plan.outcome.flag, *(fold(column or "") for column in columns)]
 
     return basis(first) == basis(second)
 

@@ -22,10 +22,7 @@ def _line(label: str, text: str) -> str:
 def describe(view: Channel) -> str:
     plan, charter, study = view.proposed, view.charter, view.disclosure
     time, arms = plan.time, plan.exposure
-    covariates = [
-        f"{name} ({', '.join(own.categories) if not own.range else f'{own.range[0]:g} to {own.range[1]:g}'})"
-        for name, own in plan.covariates.items()
-    ]
+    covariates = [f"{name} ({own})" for name, own in plan.covariates.items()]
     further = {
         "hazard ratios": plan.analysis.hazard_ratios,
         "regression": plan.analysis.regression,

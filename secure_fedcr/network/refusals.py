@@ -29,5 +29,6 @@ def changed_patients(earlier: overlap.Study, before: Plan, plan: Plan) -> Iterat
             yield f"The difference would be the patients between the two studies' cuts of {name}."
     if before.analysis.adjust_for_site != plan.analysis.adjust_for_site:
         yield "The difference would be any site with only one arm, which `adjust_for_site` leaves out, however small."
-    if before.criteria != plan.criteria and before.criteria and not earlier.gate.get(groups.left_out("ineligible")):
+    selection = [(own.criteria, own.data.event_before_start) for own in (before, plan)]
+    if selection[0] not in (selection[1], ({}, "stop")) and not earlier.gate.get(groups.left_out("ineligible")):
         yield "The difference would be among its ineligible patients, who were not shown to be many."

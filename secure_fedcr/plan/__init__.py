@@ -1,15 +1,28 @@
 """The plan: everything that sites would otherwise have to guess, fixed before anyone reads data."""
 
-from secure_fedcr.plan.names import Code, Codes, Name, Number, Table, fold
-from secure_fedcr.plan.tables import DAYS_IN, Analysis, Covariate, ExactMethod, LeftOut, Method, Privacy, Unit
+from secure_fedcr.plan.names import Code, Codes, Name, Number, Table, fold, shown
+from secure_fedcr.plan.tables import (
+    DAYS_IN,
+    MISSING_LEVEL,
+    Analysis,
+    Covariate,
+    Criterion,
+    ExactMethod,
+    LeftOut,
+    Method,
+    Privacy,
+    Unit,
+)
 from secure_fedcr.plan.whole import Plan
 
 __all__ = [
     "DAYS_IN",
+    "MISSING_LEVEL",
     "Analysis",
     "Code",
     "Codes",
     "Covariate",
+    "Criterion",
     "ExactMethod",
     "LeftOut",
     "Method",
@@ -20,4 +33,5 @@ __all__ = [
     "Table",
     "Unit",
     "fold",
+    "shown",
 ]

@@ -27,6 +27,10 @@ def _printable(text: str) -> str:
     return text
 
 
+def shown(code: str) -> str:
+    return code or "(empty)"
+
+
 def refuse_repeats(what: str, names: Iterable[str]) -> None:
     seen = set()
     for name in names:
@@ -36,7 +40,9 @@ def refuse_repeats(what: str, names: Iterable[str]) -> None:
 
 
 Name = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
-Code = Annotated[Name, BeforeValidator(_as_text)]
+Code = Annotated[  # "" is an empty cell
+    str, Field(max_length=200), AfterValidator(lambda text: text and _printable(text)), BeforeValidator(_as_text)
+]
 Codes = Annotated[tuple[Code, ...], Field(min_length=1, max_length=1000)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]

@@ -1,13 +1,15 @@
 """The tables of a plan, each with the checks that need no other table."""
 
 import math
+import re
+from datetime import date
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from protocol.record import added, digest
-from secure_fedcr.plan.names import Code, Codes, Name, Number, Positive, Table, fold, refuse_repeats
+from secure_fedcr.plan.names import Code, Codes, Name, Number, Positive, Table, fold, refuse_repeats, shown
 
 MAX_CAUSES = 20
 MAX_COVARIATES = 100
@@ -18,6 +20,7 @@ MAX_STRETCHES = 10_000
 STRETCHES = 16  # of equal length, beside the short early ones
 PATIENTS_PER_TIME_POINT = 10
 NO_EVENT = "no event"
+MISSING_LEVEL = "missing"
 
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 ExactMethod = Literal["aggregate", "relay", "relay-as-published"]
@@ -79,7 +82,8 @@ class Time(Table):
         """
         horizon = self.marks[-1]
         longest = -(-horizon // (self.stretches or STRETCHES))
-        visits = (math.ceil(time / self.resolution - 1e-6) for time in self.visits if time <= self.report[-1])
+        ticks = (time / self.resolution for time in self.visits if time <= self.report[-1])
+        visits = (min(math.ceil(tick * (1 - 2e-7) - 1e-5), horizon) for tick in ticks)  # as a site rounds follow-up
         alone = {0, *self.marks, *visits}
         fixed = sorted({*alone, *(tick - 1 for tick in alone), *(2**k for k in range(longest.bit_length()))})
         edges = [-1]
@@ -95,12 +99,18 @@ class Time(Table):
 
 
 class Outcome(Table):
-    """A `column` of codes; or, with `tie_order`, causes that each list columns of dates in place of codes."""
+    """A `column` of codes; or, with `tie_order`, causes that each list columns of dates in place of codes.
+
+    With a `flag`, that column says whether there was an event, by the codes in `event` and `censored`, and `column`
+    gives only its cause.
+    """
 
     column: Name
     censored: tuple[Code, ...] = Field(max_length=1000)
     causes: dict[Name, Codes] = Field(min_length=1, max_length=MAX_CAUSES)
     tie_order: tuple[Name, ...] = added((), max_length=MAX_COVARIATES)  # of events on one day, the first here counts
+    flag: Name | None = added(None)
+    event: tuple[Code, ...] = added((), max_length=1000)
 
     @model_validator(mode="before")
     @classmethod
@@ -117,7 +127,12 @@ class Outcome(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         listed = [code for codes in self.causes.values() for code in codes]
-        refuse_repeats("code", [*self.censored, *listed])
+        if bool(self.flag) != bool(self.event) or (self.flag and self.tie_order):
+            raise ValueError(
+                "`flag` goes with `event`, which lists its codes for an event, and with a `column` of causes"
+            )
+        refuse_repeats("code", [*self.censored, *(self.event or listed)])
+        refuse_repeats("code", listed)
         refuse_repeats("cause", self.causes)
         if self.tie_order and sorted(map(fold, self.tie_order)) != sorted(map(fold, listed)):
             raise ValueError(f"`tie_order` must list each of the causes' columns of dates once: {', '.join(listed)}")
@@ -126,7 +141,7 @@ class Outcome(Table):
     @property
     def columns(self) -> tuple[str, ...]:
         """Those that are read."""
-        return self.tie_order or (self.column,)
+        return self.tie_order or ((self.flag, self.column) if self.flag else (self.column,))
 
 
 class Exposure(Table):
@@ -144,7 +159,7 @@ class Exposure(Table):
 
 
 class Covariate(Table):
-    """Numeric, with the `range` of allowed values, or categorical, with its `levels`."""
+    """Numeric, with the `range` of allowed values, or categorical, with its `levels` or the `cuts` of a number."""
 
     range: tuple[Number, Number] | None = None
     levels: tuple[Code, ...] = ()
@@ -153,36 +168,53 @@ class Covariate(Table):
     label: Name | None = added(None)
     spline: bool = added(False, strict=True)  # a number enters the site's model as a curve, and not as a line
     missing: Literal["keep"] | None = added(None)
-    cuts: tuple[Number, ...] = added((), max_length=50)  # a number as levels, each from its cut upward
+    cuts: tuple[Number, ...] = added((), max_length=50)  # each level runs from its cut upward
+    unit: Name | None = added(None)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.spline and not self.range:
-            raise ValueError("`spline` goes with a `range`")
-        if self.missing and not self.range:
-            raise ValueError("`missing` goes with a `range`")
-        if bool(self.range) == bool(self.levels):
-            raise ValueError("give either `range = [lowest, highest]` or `levels = [...]`")
+        if self.spline and not self.ends:
+            raise ValueError("`spline` goes with a `range`, and without `cuts`")
+        if bool(self.range or self.cuts) == bool(self.levels):
+            raise ValueError("give either `range = [lowest, highest]` or `levels = [...]`. `cuts` go with a number")
         if self.range and not -1e15 <= self.range[0] < self.range[1] <= 1e15:
             raise ValueError("`range` must be [lowest, highest], the lowest first, both within ±1e15")
-        if self.ordered and self.range:
+        if any(a >= b for a, b in pairwise(self.cuts)):
+            raise ValueError("`cuts` must be in increasing order, each once")
+        if self.range and not all(self.range[0] < cut <= self.range[1] for cut in self.cuts):
+            raise ValueError("`cuts` must lie inside the `range`, or a level could have nobody")
+        if self.ordered and self.ends:
             raise ValueError("`ordered` goes with `levels`; a `range` is in order already")
-        if len(self.levels) == 1:
+        if len(levels := self.every_level) == 1:
             raise ValueError("`levels` needs at least two levels")
-        refuse_repeats("level", self.levels)
-        refuse_repeats("merged level", (level for levels in self.merge for level in levels))
-        if unknown := [level for own in self.merge for level in own if fold(level) not in map(fold, self.levels)]:
-            raise ValueError(f"`merge` names {unknown[0]!r}, which is not among the `levels`")
+        refuse_repeats("level", levels)
+        refuse_repeats("merged level", (level for own in self.merge for level in own))
+        if unknown := [level for own in self.merge for level in own if fold(level) not in map(fold, levels)]:
+            raise ValueError(f"`merge` names {unknown[0]!r}, which is not among the `levels` ({', '.join(levels)})")
         if len(self.classes) == 1:
             raise ValueError("`merge` leaves a single level; remove the covariate instead")
         return self
+
+    @property
+    def ends(self) -> tuple[float, float] | None:
+        """The range of a covariate that is analysed as a number."""
+        return None if self.cuts else self.range
+
+    @property
+    def every_level(self) -> tuple[str, ...]:
+        """Those that are declared or cut, and then one for a missing value if that is kept."""
+        levels, cuts = self.levels, [f"{cut:.12g}" for cut in self.cuts]
+        if cuts:
+            levels = (f"under {cuts[0]}", *(f"{a} to under {b}" for a, b in pairwise(cuts)), f"{cuts[-1]} or more")
+        added_too = levels and self.missing and MISSING_LEVEL not in map(fold, levels)
+        return (*levels, MISSING_LEVEL) if added_too else levels
 
     @property
     def classes(self) -> tuple[tuple[str, ...], ...]:
         """The levels that are analysed as one, in the order of the first of each."""
         holder = {fold(level): fold(levels[0]) for levels in self.merge for level in levels}
         found: dict[str, tuple[str, ...]] = {}
-        for level in self.levels:
+        for level in self.every_level:
             key = holder.get(fold(level), fold(level))
             found[key] = (*found.get(key, ()), level)
         return tuple(found.values())
@@ -190,28 +222,51 @@ class Covariate(Table):
     @property
     def categories(self) -> tuple[str, ...]:
         """The name of each class. A patient's coded value is an index into these."""
-        return tuple(" or ".join(levels) for levels in self.classes)
+        return tuple(" or ".join(map(shown, levels)) for levels in self.classes)
+
+    @property
+    def in_order(self) -> int:
+        """How many of the classes, from the first, have an order. That of the missing values has no place in it."""
+        apart = bool(self.missing) and self.classes[-1:] == ((MISSING_LEVEL,),)
+        return len(self.classes) - apart if self.ordered or self.cuts else 0
+
+    def __str__(self) -> str:
+        unit = f" {self.unit}" * bool(self.unit)
+        return (f"{self.ends[0]:g} to {self.ends[1]:g}" if self.ends else ", ".join(self.categories)) + unit
 
 
 class Criterion(Table):
-    """Eligible rows have a number in the `range`, or one of the codes in `keep`, or none of those in `drop`."""
+    """Eligible rows have a number or a date in the `range`, or one of the codes in `keep`, or none in `drop`."""
 
     range: tuple[Number, Number] | None = None
     keep: tuple[Code, ...] = Field(default=(), max_length=1000)
     drop: tuple[Code, ...] = Field(default=(), max_length=1000)
+    dates: tuple[date, date] | None = added(None)  # where a `range` of dates is kept
+    missing: Literal["keep"] | None = added(None)  # a row with no value is then eligible
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_dates(cls, given: Any) -> Any:
+        ends = given.get("range") if isinstance(given, dict) else None
+        if isinstance(ends, list | tuple) and any(re.match(r"\d+[-/.]\d+[-/.]\d", str(end)) for end in ends):
+            if len(ends) != 2 or not all(re.fullmatch(r"\d{4}-\d\d-\d\d", str(end)) for end in ends):
+                raise ValueError("a `range` of dates is its first and last day, as in [2015-01-01, 2017-12-31]")
+            return given | {"range": None, "dates": ends}
+        return given
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if sum(map(bool, (self.range, self.keep, self.drop))) != 1:
+        if sum(map(bool, (self.range, self.dates, self.keep, self.drop))) != 1:
             raise ValueError("give one of `range = [lowest, highest]`, `keep = [...]` and `drop = [...]`")
-        if self.range and self.range[0] > self.range[1]:
+        if (self.range and self.range[0] > self.range[1]) or (self.dates and self.dates[0] > self.dates[1]):
             raise ValueError("`range` must be [lowest, highest], the lowest first")
         return self
 
     def __str__(self) -> str:
-        if self.range:
-            return f"from {self.range[0]:g} to {self.range[1]:g}"
-        return " or ".join(self.keep) or f"not {' or '.join(self.drop)}"
+        text = " or ".join(map(shown, self.keep)) or f"not {' or '.join(map(shown, self.drop))}"
+        text = f"from {self.range[0]:g} to {self.range[1]:g}" if self.range else text
+        text = f"from {self.dates[0]} to {self.dates[1]}" if self.dates else text
+        return text + ", or missing" * bool(self.missing)
 
 
 class Privacy(Table):
@@ -302,3 +357,4 @@ class Weights(Table):
 
 class Data(Table):
     missing: Literal["stop", "drop"] = "stop"
+    event_before_start: Literal["stop", "drop"] = added("stop")

@@ -11,7 +11,7 @@ Keys = dict[str, Any]
 # By table: a key of the variant's, and the plan's keys that would contradict it and so are not carried over.
 _DISPLACES = {
     "time": {"column": ("start", "end"), "start": ("column",), "end": ("column",)},
-    "outcome": {"column": ("tie_order",), "tie_order": ("column", "censored")},
+    "outcome": {"column": ("tie_order", "flag", "event"), "tie_order": ("column", "censored", "flag", "event")},
     "exposure": {
         "column": ("excluded", "exposed_label", "control_label"),
         "exposed": ("exposed_label",),

@@ -52,14 +52,19 @@ class Plan(Table):
         if self.exposure.excluded and self.exposure.column in self.eligibility:
             raise ValueError("give `excluded` under [exposure], or that column under [eligibility], but not both")
         for name in self.analysis.subgroups:
-            if not (name in self.covariates and self.covariates[name].levels):
-                raise ValueError(f"the subgroup {name!r} must be under [covariates], with `levels`")
-        if sum(len(covariate.levels) or 2 for covariate in self.covariates.values()) > MAX_LEVELS:
+            if not (name in self.covariates and self.covariates[name].categories):
+                raise ValueError(f"the subgroup {name!r} must be under [covariates], with `levels` or `cuts`")
+        if sum(len(covariate.every_level) or 2 for covariate in self.covariates.values()) > MAX_LEVELS:
             raise ValueError(f"the covariates have more than {MAX_LEVELS} levels together; merge or remove some")
         if self.horizon > (most := MAX_TABLES // (len(self.causes) + 1) ** 2):
             raise ValueError(f"with this many causes the horizon may be {most:,} ticks; use a coarser `resolution`")
         if self.noisy:
             self._check_noisy()
+        elif kept := [name for name, own in self.covariates.items() if own.missing and own.ends]:
+            raise ValueError(
+                f'in an exact study `missing = "keep"` makes a level, so the number {kept[0]!r} needs `cuts` too, such '
+                'as cuts = [50, 65]. Only method = "noisy" keeps a missing number as a number'
+            )
         elif wanted := [name for name, given in self._noisy_keys().items() if given]:
             raise ValueError(f'{wanted[0]} goes with method = "noisy" under [analysis]. Set that, or remove it')
         return self
@@ -74,9 +79,6 @@ class Plan(Table):
             "`stretches`": self.time.stretches,
             "`visits`": self.time.visits,
             "`spline`": any(covariate.spline for covariate in self.covariates.values()),
-            '`missing = "keep"` for a number without `cuts`': any(
-                covariate.missing and not covariate.categories for covariate in self.covariates.values()
-            ),
         }
 
     def _check_noisy(self) -> None:
@@ -158,9 +160,10 @@ class Plan(Table):
     def reasons_to_leave_out(self) -> tuple[LeftOut, ...]:
         """Those whose numbers are counted. That opens more, so a plan without these newer keys has none."""
         analysis = self.analysis
-        asked = bool(self.criteria or analysis.hazard_ratios or analysis.regression or analysis.subgroups)
+        selects = self.criteria or self.data.event_before_start == "drop"
+        asked = bool(selects or analysis.hazard_ratios or analysis.regression or analysis.subgroups)
         possible: dict[LeftOut, object] = {
-            "ineligible": self.criteria,
+            "ineligible": selects,
             "incomplete": self.data.missing == "drop",
             "at a site with one arm": analysis.adjust_for_site,
         }

@@ -58,4 +58,7 @@ def changes(main: Plan, variant: Plan) -> str:
     )
     found += [f"scores from {variant.weights.score}"] * (variant.weights.score not in (None, main.weights.score))
     found += ["rows with a missing value are left out"] * (variant.data.missing == "drop" != main.data.missing)
+    found += [f"event_before_start = {variant.data.event_before_start}"] * (
+        variant.data.event_before_start != main.data.event_before_start
+    )
     return "; ".join(found) or "the same patients and model"

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from secure_fedcr.plan import Plan, fold
+from secure_fedcr.plan import MISSING_LEVEL, Covariate, Plan, fold
 from secure_fedcr.reading.column import Column, Mask, code_of
 from secure_fedcr.reading.dates import Floats
 from secure_fedcr.reading.follow_up import ABSOLUTE_ERROR, from_dates, from_duration
 from secure_fedcr.reading.layout import Layout
 from secure_fedcr.reading.mapping import DateOrder
-from secure_fedcr.reading.numbers import RELATIVE_ERROR, read_numbers
+from secure_fedcr.reading.numbers import RELATIVE_ERROR
 from secure_fedcr.reading.sheet import text_of
-from secure_fedcr.reading.wording import quoted
+from secure_fedcr.reading.site_numbers import in_plans_unit
+from secure_fedcr.reading.wording import quote, quoted
 
 
 class Notation(NamedTuple):
@@ -28,6 +29,7 @@ class Notation(NamedTuple):
 class Coded(NamedTuple):
     values: tuple[NDArray[Any], ...]  # of follow-up: the time, the tick and perhaps the outcome. Otherwise one.
     missing: dict[str, Mask]  # by the site's column
+    early: Mask | None = None  # the rows whose event came before their start, if the plan leaves them out
 
 
 class Reading(NamedTuple):
@@ -36,66 +38,113 @@ class Reading(NamedTuple):
     read: Callable[[Mapping[str, Column], Notation], Coded]
 
 
-def follow_up(plan: Plan, layout: Layout) -> Reading:
+def _follow_up(plan: Plan, layout: Layout) -> Reading:
     def read(columns: Mapping[str, Column], notation: Notation) -> Coded:
         if len(layout.times) == 1:
             found = from_duration(columns[layout.times[0]], layout, plan, notation.decimal, notation.usual_decimal)
         else:
             found = from_dates(columns, layout, plan, notation.date_order)
         outcome = () if found.outcome is None else (found.outcome,)
-        return Coded((found.time, _ticks(found.time, plan), *outcome), found.missing)
+        return Coded((found.time, _ticks(found.time, plan), *outcome), found.missing, found.early)
 
     key = (layout.times, layout.unit, *layout.events.items(), plan.time.unit, plan.time.resolution, plan.horizon)
-    return Reading(key, (*layout.times, *layout.events), read)
+    return Reading((key, plan.data.event_before_start), (*layout.times, *layout.events), read)
 
 
-def column(plan: Plan, layout: Layout, planned: str) -> Reading:
-    """Of one of `layout.names`."""
-    title, covariate = layout.names[planned], plan.covariates.get(planned)
-    if codes := layout.codes.get(planned):
+def _flagged_cause(plan: Plan, layout: Layout, flag: str) -> Reading:
+    """The cause is read only where the flag says that there was an event."""
+    cause = plan.outcome.column
+    titles, codes = (layout.names[flag], layout.names[cause]), (layout.codes[flag], layout.codes[cause])
 
-        def read_codes(columns: Mapping[str, Column], _: Notation) -> Coded:
-            values, missing = _coded(columns[title], codes, planned)
+    def read(columns: Mapping[str, Column], _: Notation) -> Coded:
+        happened, no_flag = _coded(columns[titles[0]], codes[0], flag)
+        causes, no_cause = _coded(columns[titles[1]], codes[1], cause, happened == 1)
+        columns[titles[1]].report(
+            (happened == 0) & (causes > 0) & ~columns[titles[1]].blank,
+            f"this is a cause, but {quote(titles[0])} says that there was no event. Mend the one or the other.",
+        )
+        return Coded((np.where(happened == 1, causes, 0),), {titles[0]: no_flag, titles[1]: no_cause & (happened == 1)})
+
+    return Reading((titles, *codes[0].items(), *codes[1].items()), titles, read)
+
+
+def _codes(plan: Plan, layout: Layout, planned: str) -> Reading:
+    title, codes, covariate = layout.names[planned], layout.codes[planned], plan.covariates.get(planned)
+    kept = _class_of(covariate)[MISSING_LEVEL] if covariate and covariate.missing else None
+
+    def read(columns: Mapping[str, Column], _: Notation) -> Coded:
+        values, missing = _coded(columns[title], codes, planned)
+        if kept is None:
             return Coded((values,), {title: missing})
+        return Coded((np.where(missing, np.int16(kept), values),), {})
 
-        return Reading((title, *codes.items()), (title,), read_codes)
+    return Reading((title, kept, *codes.items()), (title,), read)
 
-    low, high = covariate.range if covariate and covariate.range else (0, plan.weights.largest)
-    high = high if covariate or plan.weights.column else 1
+
+def _class_of(covariate: Covariate) -> dict[str, int]:
+    return {fold(level): index for index, own in enumerate(covariate.classes) for level in own}
+
+
+def _cut(covariate: Covariate, numbers: Floats) -> NDArray[np.int16]:
+    """A value within float error of a cut is at the cut. A missing one takes the last level, which may be its own."""
+    cuts, index = np.array(covariate.cuts), _class_of(covariate)
+    level = np.where(np.isnan(numbers), -1, np.searchsorted(cuts - RELATIVE_ERROR * np.abs(cuts), numbers, "right"))
+    return np.array([index[fold(own)] for own in covariate.every_level], np.int16)[level]
+
+
+def _number(plan: Plan, layout: Layout, planned: str) -> Reading:
+    title, covariate = layout.names[planned], plan.covariates.get(planned)
+    largest = plan.weights.largest if plan.weights.column else 1
+    low, high = covariate.range or (-1e15, 1e15) if covariate else (0, largest)
     advice = _OUT_OF_RANGE if covariate else _NO_WEIGHT if plan.weights.column else _NO_SCORE
-    kept = bool(covariate and covariate.missing)
+    kept, levels = bool(covariate and covariate.missing), covariate.classes if covariate else ()
 
-    def read_number(columns: Mapping[str, Column], notation: Notation) -> Coded:
-        numbers, missing = read_numbers(columns[title], notation.decimal, notation.usual_decimal)
-        return Coded((_within(columns[title], numbers, low, high, advice),), {} if kept else {title: missing})
+    def read(columns: Mapping[str, Column], notation: Notation) -> Coded:
+        numbers, missing = in_plans_unit(columns[title], layout, notation.decimal, notation.usual_decimal)
+        numbers = _within(columns[title], numbers, low, high, advice)
+        return Coded((_cut(covariate, numbers) if covariate and levels else numbers,), {} if kept else {title: missing})
 
-    return Reading((title, low, high, kept), (title,), read_number)
+    return Reading((title, low, high, kept, levels), (title,), read)
+
+
+def readings(plan: Plan, layout: Layout) -> list[Reading]:
+    """Of follow-up, and then of `layout.names`, in which a flag and its column of causes are one."""
+    found, flag = [_follow_up(plan, layout)], plan.outcome.flag
+    for name in (name for name in layout.names if name != flag):
+        if flag and name == plan.outcome.column:
+            found.append(_flagged_cause(plan, layout, flag))
+        else:
+            found.append((_codes if name in layout.codes else _number)(plan, layout, name))
+    return found
 
 
 _OUT_OF_RANGE = (
-    "the plan's range. Check its unit; if it stands for a missing value, list it under [missing] in the mapping file."
+    "the plan's range. If the file has another unit, give the factor under [scale] in the mapping file. If this "
+    "stands for a missing value, list it under [missing] there."
 )
 _NO_WEIGHT = "the plan's `max` under [weights]. Make the weights again with that limit, or ask for a higher one."
 _NO_SCORE = "a propensity score. Export the probability of being exposed, and not its log-odds or a weight."
 
 
-def _coded(column: Column, codes: Mapping[str, int], planned: str) -> tuple[NDArray[np.int16], Mask]:
+def _coded(
+    column: Column, codes: Mapping[str, int], planned: str, needed: Mask | bool = True
+) -> tuple[NDArray[np.int16], Mask]:
     """Each row's index among the plan's codes. A declared code is never missing, even if it is "NA"."""
     absent, unknown = -1, -2
     index = {fold(code): number for code, number in codes.items()}
-    if index.keys() == {"0", "1"}:
+    if index.keys() - {"", MISSING_LEVEL} == {"0", "1"}:
         index |= {"false": index["0"], "true": index["1"]}
     by_label = any(code_of(label, index) not in (None, fold(text_of(v))) for v, label in column.labels.items())
 
     def number(value: Any) -> int:
-        if code := code_of(column.forms(value)[-1] if by_label else value, index):
+        if (code := code_of(column.forms(value)[-1] if by_label else value, index)) is not None:
             return index[code]
         declared = value in column.user_missing and code_of(value, index)  # though its label is not, so it is in doubt
         return absent if column.is_missing(value) and not declared else unknown
 
     coded = column.spread(map(number, column.distinct), np.int16)
     column.report(
-        coded == unknown,
+        (coded == unknown) & needed,
         f"expected one of {quoted(codes, 30)}. Mend the value, map it under [codes.{planned}] in the mapping file, "
         "or ask the analyst to declare it in the plan.",
     )

@@ -70,6 +70,10 @@ class Column:
         """One entry a row, from one entry a distinct value."""
         return np.fromiter(by_value, dtype).take(self._factors[0])
 
+    @property
+    def blank(self) -> Mask:
+        return self.spread((not text_of(value) for value in self.distinct), np.bool_)
+
     def forms(self, value: Any) -> list[Any]:
         """A value, and its label if it has one."""
         return [value, self.labels[value]] if value in self.labels else [value]
@@ -79,7 +83,7 @@ class Column:
             text = text_of(value)
             return not text[:1].isdigit() and fold(text) in MISSING  # folding is slow, and most begin with a digit
         forms = self.forms(value)
-        listed = {code for form in forms if self.own_missing and (code := code_of(form, self.own_missing))}
+        listed = {code for form in forms if (code := code_of(form, self.own_missing)) is not None}
         self.matched.update(listed)
         return bool(listed) or value in self.user_missing or any(fold(text_of(form)) in MISSING for form in forms)
 

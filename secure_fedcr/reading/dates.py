@@ -51,10 +51,13 @@ class _Moment(NamedTuple):
     offset: float = 0  # of the wall clock, which `days` follows, from UTC, in days
 
 
-def read_days(columns: Sequence[Column], order: DateOrder | None, *, daily: bool) -> tuple[list[Floats], list[Mask]]:
+def read_days(
+    columns: Sequence[Column], order: DateOrder | None, *, daily: bool, row_by_row: bool = False
+) -> tuple[list[Floats], list[Mask]]:
     """Each column's days from one origin, NaN where missing or refused, and which are missing.
 
-    `daily` says that the plan's ticks are a day or longer.
+    `daily` says that the plan's ticks are a day or longer. With `row_by_row`, that alone decides whether times of day
+    count, so that one patient's date cannot move another's follow-up.
     """
     orders = (order,) if order else get_args(DateOrder)
     values = _spell_out(columns, [[None if c.is_missing(v) else v for v in c.distinct] for c in columns], order)
@@ -92,11 +95,36 @@ def read_days(columns: Sequence[Column], order: DateOrder | None, *, daily: bool
         )
         days.append(np.where(foreign | (low < high), np.nan, low))
         _doubt_stand_ins(column, days[-1], clock)
-    days = _comparable(columns, days, [np.array([moment.offset for moment in read]) for read in moments], daily)
+    offsets = [np.array([moment.offset for moment in read]) for read in moments]
+    if row_by_row:
+        days = [_day(wall) if daily else wall - offset for wall, offset in zip(days, offsets, strict=True)]
+    else:
+        days = _comparable(columns, days, offsets, daily)
     return (
         [column.spread(own, np.float64) for column, own in zip(columns, days, strict=True)],
         [column.spread(blank, np.bool_) for column, blank in zip(columns, blanks, strict=True)],
     )
+
+
+def calendar_days(column: Column, order: DateOrder | None) -> tuple[Floats, Mask]:
+    """Each row's day as `date.toordinal` gives it, and which are missing."""
+    (days,), (missing,) = read_days([column], order, daily=True, row_by_row=True)
+    counted = column.spread((bool(_DAY_COUNT.fullmatch(text_of(value))) for value in column.distinct), np.bool_)
+    column.report(
+        counted & ~missing & (order is None or not _spelled_out(column, order)),
+        "these are day numbers, whose day zero is not known, so they cannot be compared with the plan's dates. Export "
+        "the column as dates, such as 2021-03-25.",
+    )
+    return days + _EPOCH, missing
+
+
+def _spelled_out(column: Column, order: DateOrder) -> bool:
+    values = [[None if column.is_missing(value) else value for value in column.distinct]]
+    return _spell_out([column], values, order) is not values
+
+
+def _day(wall: Floats) -> Floats:
+    return np.floor(wall + 0.5 / 86400)
 
 
 def _counted(moments: Sequence[_Moment]) -> Mask:
@@ -165,7 +193,7 @@ def _comparable(columns: Sequence[Column], walls: list[Floats], offsets: list[Fl
                 f"column {quote(dated[0].name)} has no times of day, so follow-up was counted in calendar days, "
                 "though the plan's `resolution` is finer."
             )
-        return [np.floor(wall + 0.5 / 86400) for wall in walls]
+        return list(map(_day, walls))
     return moments
 
 

@@ -1,6 +1,6 @@
 """Warnings about a file that can be read, but may not say what the site means. They stay at the site."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +10,9 @@ from secure_fedcr.reading.column import MISSING, Column, Mask
 from secure_fedcr.reading.dates import Floats
 from secure_fedcr.reading.layout import Layout
 from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.sheet import text_of
 from secure_fedcr.reading.wording import quote, quoted
-from secure_fedcr.rows import Rows
+from secure_fedcr.rows import Rows, Standing
 
 ENOUGH_TO_JUDGE = 10  # rows
 _LONGEST_LIFE = 125 * DAYS_IN["years"]
@@ -32,11 +33,56 @@ def repeats(columns: Mapping[str, Column], wanted: Collection[str], mapping: Sit
 
 def unmatched(columns: Mapping[str, Column]) -> Iterator[str]:
     for title, column in columns.items():
-        if len(column.cells) and (unmatched := sorted(column.own_missing - column.matched)):
+        if len(column.cells) and (unmatched := sorted(column.own_missing - column.matched - {""})):
             yield (
                 f"the mapping lists {quoted(unmatched)} as missing in column {quote(title)}, but no value there was "
                 "taken for it. Check how the file writes it."
             )
+
+
+def row_of_units(columns: Mapping[str, Column], layout: Layout, refused: bool) -> Iterator[str]:
+    """Not a warning but a problem, which names the cause of others: the first row has words where digits belong."""
+    cells = [columns[title].cells for title in (*layout.times, *layout.events, *layout.numeric) if title in columns]
+    firsts = [
+        [text_of(cell) for cell in own.iloc[:2].dropna()] for own in cells if refused and own.iloc[:1].notna().any()
+    ]
+    worded = [own for own in firsts if fold(own[0]) not in MISSING and not any(map(str.isdigit, own[0]))]
+    if len(worded) >= min(2, len(cells)) > 0 and any(map(str.isdigit, "".join(text for own in worded for text in own))):
+        yield f"row {cells[0].index[0]} looks like a row of units or labels, and not like a patient's. Delete it."
+
+
+def other_units(plan: Plan, sites: Mapping[str, Rows]) -> Iterator[str]:
+    """For someone who holds every file: a site whose middle half of a number lies apart from all the others'."""
+    for c, (name, covariate) in enumerate(plan.covariates.items()):
+        spans = {site: quartiles(rows, c) for site, rows in sites.items() if covariate.ends and len(rows) >= 30}
+        spans = {site: own for site, own in spans.items() if own and own[0] < own[2]}
+        for site, (low, middle, high) in spans.items() if len(spans) > 1 else ():
+            if all(high < other[0] or low > other[2] for key, other in spans.items() if key != site):
+                yield (
+                    f"{site}: the covariate {quote(name)} has a median of {middle:.3g}, and its middle half lies apart "
+                    "from every other site's. If it is in another unit, give the factor under [scale] in its mapping."
+                )
+
+
+def quartiles(rows: Rows, covariate: int) -> tuple[float, ...]:
+    """Of a number, from at most 20,000 of the rows. There are none if nobody has a value."""
+    some = slice(None, None, 1 + len(rows) // 20_000)
+    values = rows.covariates[covariate][some][rows.standings[some] == Standing.COUNTED]
+    return tuple(np.quantile(known, [0.25, 0.5, 0.75])) if len(known := values[~np.isnan(values)]) else ()
+
+
+def spreads(plan: Plan, source: Callable[[Plan], Rows]) -> Iterator[str]:
+    """Each number's quartiles beside its unit, for a person to judge. `source` reads the file under a plan."""
+    numbers = {name: own for name, own in plan.covariates.items() if not own.levels}
+    as_read = {
+        name: own.model_copy(update={"cuts": (), "merge": (), "range": own.range or (-1e15, 1e15)})
+        for name, own in numbers.items()
+    }
+    rows = source(plan.model_copy(update={"covariates": plan.covariates | as_read}) if as_read != numbers else plan)
+    for c, name in enumerate(plan.covariates):
+        if name in numbers and (own := quartiles(rows, c)):
+            stated = f"The plan has it in {unit}." if (unit := numbers[name].unit) else "The plan names no unit."
+            yield f"{name}: the median here is {own[1]:.4g}, with quartiles {own[0]:.4g} and {own[2]:.4g}. {stated}"
 
 
 def unit(time: Floats, plan: Plan) -> Iterator[str]:
@@ -69,9 +115,9 @@ def resolution(time: Floats, tick: NDArray[np.int32], plan: Plan) -> Iterator[st
 
 def flags(rows: Rows, plan: Plan) -> Iterator[str]:
     for (name, covariate), values in zip(plan.covariates.items(), rows.covariates, strict=True):
-        if covariate.range and len(values) > 2:
+        if covariate.ends and len(values) > 2:
             low, high = values.min(), values.max()
-            if low < high and (low, high) != covariate.range and np.all((values == low) | (values == high)):
+            if low < high and (low, high) != covariate.ends and np.all((values == low) | (values == high)):
                 yield (
                     f"the covariate {quote(name)} takes only two values here. If it does at every site, the plan "
                     "should declare them as its `levels`, or as the ends of its `range`; otherwise the privacy gate "
@@ -96,7 +142,7 @@ def dropped(missing: Mapping[str, Mask]) -> Iterator[str]:
 def lost_codes(columns: Mapping[str, Column], layout: Layout) -> Iterator[str]:
     for planned, codes in layout.codes.items():
         column = columns[layout.names[planned]]
-        lost = [code for code in codes if fold(code) in {*MISSING, "none"} and code not in column.distinct]
+        lost = [code for code in codes if code and fold(code) in {*MISSING, "none"} and code not in column.distinct]
         if lost and column.cells.hasnans:
             yield (
                 f"column {quote(column.name)} has missing values and never the code {quoted(lost)}, which pandas reads "

@@ -51,6 +51,7 @@ control = []
 [covariates]
 # Remove the # from those to adjust for. Take each range from clinical knowledge, never from the data.
 # Add `ordered = true` to levels that have an order, such as stages, so that a rare one joins its neighbour.
+# Give a laboratory value its `unit`, such as unit = "g/dL". Add missing = "keep" to make missing values a level.
 {covariates}
 [eligibility]
 # Keep only some rows, by any column, such as: age = {{ range = [18, 80] }} or endpoint = {{ keep = ["OS"] }}
@@ -197,6 +198,8 @@ def _covariate(profile: _Profile) -> str:
     key = profile.name if re.fullmatch(r"[\w-]+", profile.name, re.ASCII) else as_toml(profile.name)
     if profile.numeric and not profile.codes:
         return f"# {key} = {{ range = [lowest, highest] }}\n"
+    if not profile.codes:
+        return f"# {key} has too few common codes to list. To adjust for it, give its `levels` yourself.\n"
     return f"# {key} = {{ levels = {as_toml(profile.codes)} }}\n"
 
 

@@ -9,11 +9,13 @@ from secure_fedcr.errors import DataError
 from secure_fedcr.plan import Plan, fold
 from secure_fedcr.reading.column import Column, code_of
 from secure_fedcr.reading.draft import as_toml, count_codes
+from secure_fedcr.reading.eligibility import has_code
 from secure_fedcr.reading.formats import read_sheet
 from secure_fedcr.reading.layout import Layout, lay_out
 from secure_fedcr.reading.mapping import SiteMapping
 
 _MOST_CODES = 30
+_FEW_CODES = 12  # a column with more values is not guessed to be one of codes
 _OPENING = """\
 # A draft mapping. It quotes the site's file, so keep it at the site. The plan's word is on the left, and yours on the
 # right. Fill in each empty value, and delete the line of a code that you lack. Once the columns are named, a new draft
@@ -34,7 +36,7 @@ def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
     recoded = {fold(name): own for name, own in mapping.codes.items()}
     lines = [
         _OPENING,
-        *_pairs(mapping.model_dump(exclude_defaults=True, exclude={"time", "columns", "codes", "missing"})),
+        *_pairs(mapping.model_dump(exclude_defaults=True, exclude={"time", "columns", "codes", "missing", "scale"})),
     ]
     lines += ["", "[time]  # if yours differs: `column` and `unit`, or `start` and `end`"]
     lines += [*_pairs(mapping.time.model_dump(exclude_defaults=True)), "", "[columns]"]
@@ -47,7 +49,8 @@ def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
         own = renamed.get(fold(name), name)
         title = titles.get(fold(own))
         if not title and own in layout.wanted:
-            near = difflib.get_close_matches(fold(name), spare, n=1, cutoff=0.65)
+            near = difflib.get_close_matches(fold(name), spare, n=3, cutoff=0.65)
+            near = [one for one in near if name not in layout.codes or sheet.frame[spare[one]].nunique() <= _FEW_CODES]
             title = spare[near[0]] if near else None
             lines.append(f'{as_toml(name)} = ""' + (f"  # perhaps {as_toml(title)}" if title else ""))
         elif own != name:
@@ -56,6 +59,10 @@ def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
         if title and name in layout.codes:
             column = Column.of(sheet, title, layout.missing.get(own, frozenset()), [])
             strange = _strange_codes(column, set(map(fold, layout.codes[name])))
+        elif title and name in reading.eligibility and (listed := layout.criteria[name][1]):
+            column = Column.of(sheet, title, layout.missing.get(own, frozenset()), [])
+            if not all(has_code(column, each).any() for each in listed.values()):
+                strange = _strange_codes(column, set[str]().union(*listed.values()))
         if given or strange:
             codes += ["", f"[codes.{as_toml(name)}]", *_pairs(given)]
         if title and strange:
@@ -65,7 +72,8 @@ def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
             for code, meaning in _meanings(reading, name).items():
                 if fold(code) not in map(fold, given):
                     codes.append(f"{as_toml(code)} = {as_toml((code,) if fold(code) in seen else ())}{meaning}")
-    return "\n".join([*lines, *codes, "", "[missing]", *_pairs(mapping.missing), ""])
+    scale = ["", "[scale]", *_pairs(mapping.scale)] * bool(mapping.scale)
+    return "\n".join([*lines, *codes, *scale, "", "[missing]", *_pairs(mapping.missing), ""])
 
 
 def _pairs(table: Mapping[str, object]) -> Iterator[str]:
@@ -83,9 +91,13 @@ def _meanings(plan: Plan, name: str) -> dict[str, str]:
     """The plan's codes in a column, each with a comment."""
     groups: Sequence[tuple[str, Sequence[str]]]
     if name == plan.outcome.column:
-        groups = [("no event", plan.outcome.censored), *plan.outcome.causes.items()]
+        groups = [("no event", () if plan.outcome.flag else plan.outcome.censored), *plan.outcome.causes.items()]
     elif name == plan.exposure.column:
         groups = [(arm, getattr(plan.exposure, arm)) for arm in ("exposed", "control", "excluded")]
+    elif name == plan.outcome.flag:
+        groups = [("no event", plan.outcome.censored), ("an event", plan.outcome.event)]
+    elif not (name in plan.covariates and plan.covariates[name].levels):
+        groups = [("eligible", plan.eligibility[name].keep), ("left out", plan.eligibility[name].drop)]
     else:
         return dict.fromkeys(plan.covariates[name].levels, "")
     return {code: f"  # {meaning}" for meaning, codes in groups for code in codes}

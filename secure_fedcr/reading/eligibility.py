@@ -1,42 +1,69 @@
 """Which of a file's rows belong in the study. Nothing else in an ineligible row is checked or read."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from secure_fedcr.plan import DAYS_IN, Plan
+from secure_fedcr.plan import DAYS_IN, Criterion, Plan
+from secure_fedcr.reading.coding import Notation
 from secure_fedcr.reading.column import Column, Mask, code_of
+from secure_fedcr.reading.dates import calendar_days
 from secure_fedcr.reading.layout import Layout
-from secure_fedcr.reading.mapping import SiteMapping
-from secure_fedcr.reading.numbers import RELATIVE_ERROR, file_decimal, read_numbers
-from secure_fedcr.reading.sheet import Sheet
+from secure_fedcr.reading.numbers import RELATIVE_ERROR
+from secure_fedcr.reading.site_numbers import in_plans_unit
+from secure_fedcr.reading.wording import quote, quoted
 
 
-def _has_code(column: Column, codes: set[str]) -> Mask:
+def has_code(column: Column, codes: Collection[str]) -> Mask:
     """By the cell's value or by its label."""
-    return column.spread((any(code_of(f, codes) for f in column.forms(value)) for value in column.distinct), np.bool_)
+    found = (any(code_of(form, codes) is not None for form in column.forms(value)) for value in column.distinct)
+    return column.spread(found, np.bool_)
+
+
+def _by_codes(column: Column, name: str, codes: Mapping[str, set[str]], plan: Plan) -> tuple[Mask, Mask]:
+    """The rows that fail the criterion, and those that lack a value."""
+    criterion, by_code = plan.criteria[name], {code: has_code(column, own) for code, own in codes.items()}
+    listed = np.logical_or.reduce(list(by_code.values()))
+    absent = column.spread(map(column.is_missing, column.distinct), np.bool_) & ~listed
+    unmatched = [code for code, rows in by_code.items() if not rows.any()]
+    if unmatched and len(listed) and name in plan.eligibility:
+        column.doubts.append(
+            f"no row has the code {quoted(unmatched)} in column {quote(column.name)}, by which the plan "
+            f"{'keeps' if criterion.keep else 'leaves out'} patients. If the file writes it otherwise, give that under "
+            f"[codes.{name}] in the mapping file."
+        )
+    # A column that holds only reasons to exclude is empty for everybody else. In a noisy study that drops incomplete
+    # rows this is not inferred, since one row could then decide whether all the others count.
+    inferred = name in plan.eligibility and not (plan.noisy and plan.data.missing == "drop")
+    if criterion.drop and inferred and (listed | absent).all():
+        absent = np.zeros_like(absent)
+    return (~listed & ~absent) if criterion.keep else listed, absent
+
+
+def _by_range(column: Column, name: str, layout: Layout, plan: Plan, notation: Notation) -> tuple[Mask, Mask]:
+    criterion: Criterion = plan.criteria[name]
+    if criterion.dates:
+        days, absent = calendar_days(column, notation.date_order)
+        return (days < criterion.dates[0].toordinal()) | (days > criterion.dates[1].toordinal()), absent
+    assert criterion.range
+    values, absent = in_plans_unit(column, layout, notation.decimal, notation.usual_decimal)
+    if name == plan.time.column:
+        values = values * DAYS_IN[layout.unit] / DAYS_IN[plan.time.unit]
+    (low, high), slack = criterion.range, RELATIVE_ERROR * np.abs(values)
+    return (values + slack < low) | (values - slack > high), absent
 
 
 def judge(
-    columns: Mapping[str, Column], sheet: Sheet, layout: Layout, plan: Plan, mapping: SiteMapping
+    columns: Mapping[str, Column], rows: int, layout: Layout, plan: Plan, notation: Notation
 ) -> tuple[Mask, dict[str, Mask]]:
     """The ineligible rows, and by column the rows that lack the value which would decide."""
-    ineligible, missing = np.zeros(len(sheet.frame), bool), {}
+    ineligible, missing = np.zeros(rows, bool), {}
     for name, (title, codes) in layout.criteria.items():
-        if title not in columns:
-            continue
-        column, criterion = columns[title], plan.criteria[name]
-        if criterion.range:
-            decimal = mapping.decimal or file_decimal([columns[own] for own in layout.numeric if own in columns])
-            values, absent = read_numbers(column, decimal, sheet.usual_decimal)
-            if name == plan.time.column:
-                values = values * DAYS_IN[layout.unit] / DAYS_IN[plan.time.unit]
-            low, high = criterion.range
-            slack = RELATIVE_ERROR * np.abs(values)
-            ineligible |= (values + slack < low) | (values - slack > high)
-        else:
-            listed = _has_code(column, codes)
-            absent = column.spread(map(column.is_missing, column.distinct), np.bool_) & ~listed
-            ineligible |= (~listed & ~absent) if criterion.keep else listed
-        missing[title] = absent
+        if column := columns.get(title):
+            fails, absent = (
+                _by_codes(column, name, codes, plan) if codes else _by_range(column, name, layout, plan, notation)
+            )
+            ineligible |= fails
+            if not plan.criteria[name].missing:
+                missing[title] = absent
     return ineligible, missing

@@ -21,6 +21,17 @@ class FollowUp(NamedTuple):
     time: Floats  # in the plan's unit
     missing: dict[str, Mask]  # by the site's column
     outcome: NDArray[np.uint8] | None = None  # if the dates give it
+    early: Mask | None = None
+
+
+_LEAVE_OUT = 'If the event came before the start, ask the analyst for event_before_start = "drop" under [data].'
+
+
+def _before_start(column: Column, time: Floats, plan: Plan, expected: str) -> Mask:
+    """A problem, unless the plan leaves such rows out."""
+    early: Mask = time < -ABSOLUTE_ERROR * plan.time.resolution
+    column.report(early & (plan.data.event_before_start == "stop"), f"{expected} {_LEAVE_OUT}")
+    return early & (plan.data.event_before_start == "drop")
 
 
 def from_duration(column: Column, layout: Layout, plan: Plan, decimal: str | None, usual: str | None) -> FollowUp:
@@ -29,22 +40,23 @@ def from_duration(column: Column, layout: Layout, plan: Plan, decimal: str | Non
     if longest >= 99 and not f"{longest:.7g}".strip("9.") and longest > 2 * time[time < longest].max(initial=0) > 0:
         column.doubt(time == longest, f"this is far longer than any other follow-up. {STAND_IN}")
     time = time * (DAYS_IN[layout.unit] / DAYS_IN[plan.time.unit])
-    negative = time < -ABSOLUTE_ERROR * plan.time.resolution
-    column.report(negative | np.isinf(time), "expected a follow-up time of 0 or more.")
-    return FollowUp(time, {column.name: missing})
+    column.report(np.isinf(time), expected := "expected a follow-up time of 0 or more.")
+    return FollowUp(time, {column.name: missing}, early=_before_start(column, time, plan, expected))
 
 
 def from_dates(columns: Mapping[str, Column], layout: Layout, plan: Plan, order: DateOrder | None) -> FollowUp:
     """An event with no date did not happen. Last contact is needed only of a patient who had none."""
     first, *ends = (columns[title] for title in (*layout.times, *layout.events))
     unit = DAYS_IN[plan.time.unit]
-    (start, *days), (no_start, no_end, *_) = read_days([first, *ends], order, daily=unit * plan.time.resolution >= 1)
-    contact, *events = times = [(own - start) * (1 / unit) for own in days]
-    for column, time in zip(ends, times, strict=True):
-        early = time < -ABSOLUTE_ERROR * plan.time.resolution
-        column.report(early, f"expected a date on or after that in {quote(first.name)}.")
+    daily = unit * plan.time.resolution >= 1
+    (start, *days), (no_start, no_end, *_) = read_days([first, *ends], order, daily=daily, row_by_row=plan.noisy)
+    contact, *events = [(own - start) * (1 / unit) for own in days]
+    expected = f"expected a date on or after that in {quote(first.name)}."
     if not events:
-        return FollowUp(contact, {first.name: no_start, ends[0].name: no_end})
+        early = _before_start(ends[0], contact, plan, expected)
+        return FollowUp(contact, {first.name: no_start, ends[0].name: no_end}, early=early)
+    early = np.any([_before_start(*own, plan, expected) for own in zip(ends[1:], events, strict=True)], axis=0)
+    ends[0].report((contact < -ABSOLUTE_ERROR * plan.time.resolution) & ~early, expected)
     table = np.nan_to_num(days[1:], nan=np.inf)
     which, happened = table.argmin(axis=0), np.isfinite(table).any(axis=0)  # argmin takes the first of equals
     time = np.where(happened, np.fmin.reduce(events), contact)
@@ -57,4 +69,4 @@ def from_dates(columns: Mapping[str, Column], layout: Layout, plan: Plan, order:
         if len(time) and np.isnan(days[place + 1]).all():
             column.doubts.append(f"column {quote(column.name)} has no date, so nobody here has that event.")
     outcome = np.array(list(layout.events.values()), np.uint8)[which] * happened
-    return FollowUp(time, {first.name: no_start, ends[0].name: no_end & ~happened}, outcome)
+    return FollowUp(time, {first.name: no_start, ends[0].name: no_end & ~happened}, outcome, early)

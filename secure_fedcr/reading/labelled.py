@@ -1,11 +1,12 @@
 """SAS, Stata and SPSS files, whose columns have value labels, user-missing values and display formats."""
 
 import codecs
+import math
 import re
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
-from datetime import date
+from datetime import date, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,11 @@ _MOMENTS = re.compile(
     r"%-?t[cC].*|(?:DATETIME|DATEAMPM|DTDATE|DTMONYY|DTWKDATX|MDYAMPM|[BE]8601D[NTXZ]|IS8601D[NTZ]"
     r"|NLDATM(?:AP|DT|[LMSW])?|EURDFDT)[\d.]*"
 )
+_DAY_OF = re.compile(r"DT[A-Z]|[BE]8601DN|IS8601DN|NLDATMDT")
+
+
+def _from_seconds(value: float) -> datetime | None:
+    return None if math.isnan(value) else datetime(1960, 1, 1) + timedelta(seconds=value)
 
 
 def read_labelled(
@@ -55,7 +61,14 @@ def _read(read: Any, kind: str, wanted: Wanted, numeric: Collection[str]) -> She
         extra_date_formats=list(filter(_DATES.fullmatch, shown)),
         extra_datetime_formats=list(filter(_MOMENTS.fullmatch, shown)),
     )
-    frame, about = read()
+    # pyreadstat takes some of SAS's datetimes that show only their day for dates, so those are converted here.
+    formats = about.original_variable_types
+    seconds = [own for own in names.values() if kind in ("xport", "sas7bdat") and _DAY_OF.match(formats[own] or "")]
+    others = [own for own in names.values() if own not in seconds]
+    frame, about = read(usecols=others, disable_datetime_conversion=bool(seconds) and not others)
+    if seconds:
+        raw = read(usecols=seconds, disable_datetime_conversion=True)[0]
+        frame = frame.assign(**{own: [_from_seconds(value) for value in raw[own]] for own in seconds})
     labels = {name: about.variable_value_labels.get(own, {}) for name, own in names.items()}
     marked = {}
     gaps = [name for name, own in names.items() if name not in numeric and frame[own].hasnans]

@@ -1,5 +1,6 @@
 """The plan in one site's terms: which of its columns and codes stand for the plan's."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,7 +8,10 @@ from dataclasses import dataclass
 from secure_fedcr.errors import DataError
 from secure_fedcr.plan import Plan, Unit, fold
 from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.numbers import parse_number
 from secure_fedcr.reading.wording import did_you_mean, quote, quoted
+
+_FLAGS = {"1": "true", "0": "false", "true": "1", "false": "0"}
 
 
 @dataclass(frozen=True)
@@ -19,19 +23,38 @@ class Layout:
     titles: Mapping[str, str]  # and for every column that the mapping's [missing] may name
     codes: Mapping[str, Mapping[str, int]]  # by the plan's column: what each of the site's codes is in `Rows`
     missing: Mapping[str, frozenset[str]]  # by the site's column: its own codes for a missing value, folded
-    criteria: Mapping[str, tuple[str, set[str]]]  # by the plan's column: the site's, and its listed codes, folded
+    criteria: Mapping[str, tuple[str, dict[str, set[str]]]]  # by the plan's column: the site's, and each code's own
+    worded: Mapping[str, Mapping[str, float]]  # by the site's column of numbers: the codes that stand for one, folded
+    scale: Mapping[str, float]  # by the site's column of numbers
     numeric: tuple[str, ...]  # the site's columns of numbers
     wanted: tuple[str, ...]  # all the site's columns that are read
 
 
 def code_groups(plan: Plan) -> dict[str, Sequence[Sequence[str]]]:
     """By column of codes: the plan's codes for each value that it has in `Rows`."""
-    outcome = {plan.outcome.column: [plan.outcome.censored, *plan.outcome.causes.values()]}
+    own = plan.outcome
+    outcome = {own.column: [() if own.flag else own.censored, *own.causes.values()]}
+    outcome |= {own.flag: [own.censored, own.event]} if own.flag else {}
     return {
         **({} if plan.outcome.tie_order else outcome),
         plan.exposure.column: [plan.exposure.control, plan.exposure.exposed, plan.exposure.excluded],
         **{name: c.classes for name, c in plan.covariates.items() if c.levels},
     }
+
+
+def _numbers(plan: Plan) -> list[str]:
+    """The covariates and criteria that are numbers, other than follow-up."""
+    ranged = [name for name, own in plan.criteria.items() if own.range and name != plan.time.column]
+    return [*(name for name, own in plan.covariates.items() if not own.levels), *ranged]
+
+
+def _worded(name: str, codes: Mapping[str, Sequence[str]]) -> dict[str, float]:
+    if strange := [number for number in codes if math.isnan(parse_number(number, "."))]:
+        raise DataError(
+            f"the plan's {quote(name)} is a number, so the keys under the mapping's [codes.{name}] must be numbers, as "
+            f'in 90 = ["> 89"], and {quote(strange[0])} is none.'
+        )
+    return {fold(code): parse_number(number, ".") for number, own in codes.items() for code in own}
 
 
 def lay_out(plans: Sequence[Plan], mapping: SiteMapping) -> list[Layout]:
@@ -42,7 +65,9 @@ def lay_out(plans: Sequence[Plan], mapping: SiteMapping) -> list[Layout]:
     columns = [name for plan in plans for name in plan.columns]
     listed = [name for plan in plans for name, own in plan.criteria.items() if own.keep or own.drop]
     _refuse_strangers(mapping.columns, columns, "[columns]")
-    _refuse_strangers(mapping.codes, [*declared, *listed], "[codes]")
+    numbers = [name for plan in plans for name in _numbers(plan)]
+    _refuse_strangers(mapping.codes, [*declared, *listed, *numbers], "[codes]")
+    _refuse_strangers(mapping.scale, numbers, "[scale]")
     recoded = {fold(planned): own for planned, own in mapping.codes.items()}
     for name, codes in declared.items():
         _refuse_strangers(recoded.get(fold(name), {}), codes, f"[codes.{name}]")
@@ -97,9 +122,11 @@ def _lay_out(plan: Plan, main: Plan, mapping: SiteMapping) -> Layout:
     analysed = {
         name: title for name, title in names.items() if name in plan.analysed and name not in plan.outcome.tie_order
     }
-    numeric = [name for name in analysed if name not in groups] + [
-        name for name in names if name in listed and not listed[name]
-    ]
+    numbers, factors = (
+        [name for name in _numbers(plan) if name in names],
+        {fold(name): factor for name, factor in mapping.scale.items()},
+    )
+    numeric = [name for name in analysed if name not in groups] + numbers
     return Layout(
         times=times,
         unit="days" if len(times) == 2 else own.unit or plan.time.unit,
@@ -113,9 +140,11 @@ def _lay_out(plan: Plan, main: Plan, mapping: SiteMapping) -> Layout:
             if fold(name) in by_name
         },
         criteria={
-            name: (_title(name, titles), _own_codes(codes, recoded.get(fold(name), {})))
+            name: (_title(name, titles), {code: _own_codes(code, recoded.get(fold(name), {})) for code in codes})
             for name, codes in listed.items()
         },
+        worded={names[name]: _worded(name, recoded.get(fold(name), {})) for name in numbers if name not in groups},
+        scale={names[name]: factors[fold(name)] for name in numbers if fold(name) in factors},
         numeric=(*(times if len(times) == 1 else ()), *dict.fromkeys(names[name] for name in numeric)),
         wanted=wanted,
     )
@@ -129,12 +158,12 @@ def _title(name: str, own_names: Mapping[str, str]) -> str:
     return own_names[name]
 
 
-def _own_codes(listed: Sequence[str], own: Mapping[str, Sequence[str]]) -> set[str]:
-    """The site's codes for some of the plan's, by the same rule as `_codes`."""
-    planned, taken = set(map(fold, listed)), {fold(code) for target, codes in own.items() for code in (target, *codes)}
-    return (planned - taken) | {
-        fold(code) for target, codes in own.items() if fold(target) in planned for code in codes
-    }
+def _own_codes(listed: str, own: Mapping[str, Sequence[str]]) -> set[str]:
+    """The site's codes for one of the plan's, folded, by the same rule as `_codes`. TRUE is 1, and FALSE is 0."""
+    taken = {fold(code) for target, codes in own.items() for code in (target, *codes)}
+    found = {fold(code) for target, codes in own.items() if fold(target) == fold(listed) for code in codes}
+    found |= {fold(listed)} - taken
+    return found | ({_FLAGS[code] for code in found if code in _FLAGS} - taken)
 
 
 def _codes(groups: Sequence[Sequence[str]], own: Mapping[str, Sequence[str]]) -> dict[str, int]:

@@ -5,8 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from protocol.record import added
 from secure_fedcr.errors import DataError
-from secure_fedcr.plan import Code, Codes, Name, Table, Unit, fold
+from secure_fedcr.plan import Code, Codes, Name, Number, Table, Unit, fold
 from secure_fedcr.reading.toml_file import read_toml, validate
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
@@ -51,7 +52,7 @@ class SiteTime(Table):
 
 
 class SiteMapping(Table):
-    """How one site's file differs from the plan. In `columns`, `codes` and `missing` the keys are the plan's."""
+    """How one site's file differs from the plan. The keys within its tables are the plan's."""
 
     format: Literal[1] = 1
     id: Name | None = None
@@ -65,6 +66,7 @@ class SiteMapping(Table):
     columns: dict[Name, Name] = Field(default_factory=dict)
     codes: dict[Name, Annotated[dict[Code, Codes], AfterValidator(_one_meaning)]] = Field(default_factory=dict)
     missing: dict[Name, Codes] = Field(default_factory=dict)
+    scale: dict[Name, Annotated[Number, Field(gt=0)]] = added({})  # multiplies the site's numbers into the plan's unit
 
 
 def load_mapping(path: str | Path) -> SiteMapping:

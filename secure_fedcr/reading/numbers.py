@@ -143,6 +143,7 @@ def _from_text(
         "expected a number"
         + (f" with {decimal!r} as its decimal mark" if decimal else "")
         + ". Mend the value or, if it stands for a missing one, list it under [missing] in the mapping file."
+        + ' To give it a number, write a line such as 90 = ["> 89"] under [codes.COLUMN] there.' * (not days_in_unit)
         + " For dates, give `start` and `end` under [time] there." * bool(days_in_unit),
     )
     return column.spread(np.where(low < high, np.nan, low), np.float64), missing

@@ -137,7 +137,7 @@ def locate(header: Sequence[str], wanted: Wanted, *, with_id: bool = True) -> tu
                 problems.append(f"columns {numbers} are all named {quote(name)}. Rename or remove all but one.")
     if absent:
         spare = [header[at[0]] for name, at in places.items() if name]
-        near = "".join(did_you_mean(name, spare) for name in absent)
+        near = "".join(did_you_mean(name, spare, f" for {quote(name)}" * (len(absent) > 1)) for name in absent)
         problems.append(
             f"no column is named {quoted(absent, 100)}.{near} The file has {quoted(filter(None, header), 30)}. "
             "Rename the column, or give its name under [columns] in the mapping file, "

@@ -31,6 +31,11 @@ from secure_fedcr.reading.sheet import Sheet, text_of
 from secure_fedcr.reading.wording import bulleted, listing, quote
 from secure_fedcr.rows import Rows, Standing
 
+_KEEP_IT_HERE = (
+    "No noise covers what you tell others about this. If it concerns only a few patients, mend it here, and do not say "
+    "which rows or values were at fault."
+)
+
 
 @dataclass(frozen=True)
 class SiteData:
@@ -106,11 +111,13 @@ def read_site(
     ids = [_identifiers(file, analysis, mapping) for analysis in analyses]
     missing = [_missing(analysis, coded) for analysis in analyses]
     _report_missing(file, analyses, missing)
-    problems = [*file.sheet.problems]
+    _refuse_blank_survivors(file, analyses, coded, missing)
+    problems = [*file.sheet.problems, *doubts.row_of_units(file.columns, layouts[0], bool(file.problems))]
     for text, names in file.problems.values():
         problems.append(text + f" It is read by {listing(list(dict.fromkeys(names)))}." * (len(plans) > 1))
     if problems:
-        raise DataError(bulleted(name, problems) + (f"\n{file.sheet.hint}" if file.sheet.hint else ""))
+        hints = [file.sheet.hint, _KEEP_IT_HERE * plan.noisy]
+        raise DataError("\n".join([bulleted(name, problems), *filter(None, hints)]))
 
     converted: dict[tuple[int, type], NDArray[Any]] = {}
     rows, *variants = (_rows(*own, coded, converted) for own in zip(analyses, missing, strict=True))
@@ -155,13 +162,24 @@ def _open(source: object, layouts: Sequence[Layout], mapping: SiteMapping, old_f
     return _File(sheet, columns, reported)
 
 
+def _notation(file: _File, numeric: Sequence[str], rows: Mask, mapping: SiteMapping) -> Notation:
+    decimal = mapping.decimal or file_decimal(list(file.part(numeric, rows).values()))
+    return Notation(decimal, file.sheet.usual_decimal, mapping.date_order)
+
+
+def _proving(plan: Plan, layout: Layout) -> list[str]:
+    """The columns that may prove the decimal mark. In a noisy study, follow-up must not decide how weights are made."""
+    return [title for title in layout.numeric if not (plan.noisy and title in layout.times)]
+
+
 def _select(file: _File, plans: Mapping[str, Plan], layouts: Sequence[Layout], mapping: SiteMapping) -> list[_Analysis]:
-    analyses = []
+    analyses, rows = [], len(file.sheet.frame)
     for (name, plan), layout in zip(plans.items(), layouts, strict=True):
+        ranged = any(criterion.range for criterion in plan.criteria.values())
+        notation = _notation(file, _proving(plan, layout) * ranged, np.ones(rows, bool), mapping)
         with file.read_by([name]):
-            ineligible, undecided = judge(file.columns, file.sheet, layout, plan, mapping)
-        readings = [coding.follow_up(plan, layout), *(coding.column(plan, layout, own) for own in layout.names)]
-        analyses.append(_Analysis(name, plan, layout, ~ineligible, undecided, readings))
+            ineligible, undecided = judge(file.columns, rows, layout, plan, notation)
+        analyses.append(_Analysis(name, plan, layout, ~ineligible, undecided, coding.readings(plan, layout)))
     return analyses
 
 
@@ -180,9 +198,8 @@ def _everywhere(values: NDArray[Any], rows: Mask) -> NDArray[Any]:
 
 
 def _interpret(file: _File, analyses: Sequence[_Analysis], mapping: SiteMapping) -> dict[Hashable, Coded]:
-    numeric = list(dict.fromkeys(title for analysis in analyses for title in analysis.layout.numeric))
-    decimal = mapping.decimal or file_decimal(list(file.part(numeric, _in_any(analyses)).values()))
-    notation, readers = Notation(decimal, file.sheet.usual_decimal, mapping.date_order), dict[Hashable, Any]()
+    numeric = list(dict.fromkeys(title for own in analyses for title in _proving(own.plan, own.layout)))
+    notation, readers = _notation(file, numeric, _in_any(analyses), mapping), dict[Hashable, Any]()
     for analysis in analyses:
         for reading in analysis.readings:
             readers.setdefault(reading.key, (reading, []))[1].append(analysis)
@@ -190,9 +207,10 @@ def _interpret(file: _File, analyses: Sequence[_Analysis], mapping: SiteMapping)
     for reading, own in readers.values():
         if len(columns := file.part(reading.titles, rows := _in_any(own))) == len(reading.titles):
             with file.read_by([analysis.name for analysis in own]):
-                values, missing = reading.read(columns, notation)
+                values, missing, early = reading.read(columns, notation)
             missing = {title: _everywhere(where, rows) for title, where in missing.items()}
-            coded[reading.key] = Coded(tuple(_everywhere(each, rows) for each in values), missing)
+            early = _everywhere(early, rows) if early is not None and early.any() else None
+            coded[reading.key] = Coded(tuple(_everywhere(each, rows) for each in values), missing, early)
     return coded
 
 
@@ -221,15 +239,48 @@ def _missing(analysis: _Analysis, coded: Mapping[Hashable, Coded]) -> dict[str, 
     }
 
 
+def _if_blanks_have_a_meaning(analysis: _Analysis, title: str) -> str:
+    """The ways to keep such rows, as sentences with a leading space."""
+    plan, name = analysis.plan, next((name for name, own in analysis.layout.titles.items() if own == title), "")
+    coded = ' If an empty cell stands for one of the codes, list "" with that code, in the plan or the mapping.'
+    kept = ' To keep these patients, the plan can give the column missing = "keep".'
+    return coded * (name in analysis.layout.codes) + kept * (name in plan.covariates or name in plan.eligibility)
+
+
+def _refuse_blank_survivors(
+    file: _File, analyses: Sequence[_Analysis], coded: Mapping[Hashable, Coded], missing: Sequence[Mapping[str, Mask]]
+) -> None:
+    """A column of causes is often empty for those who had none. Dropping them would leave only the events."""
+    for analysis, own in zip(analyses, missing, strict=True):
+        plan, name = analysis.plan, analysis.plan.outcome.flag or analysis.plan.outcome.column
+        title = analysis.layout.names.get(name, "")
+        if plan.data.missing == "stop" or title not in own or "" in file.columns[title].own_missing:
+            continue
+        lacking = np.logical_or.reduce([own[t] for t in analysis.readings[1].titles if t in own])
+        censored = (coded[analysis.readings[1].key].values[0] == 0) & analysis.eligible & ~lacking
+        if analysis.eligible.sum() > own[title].sum() > max(censored.sum(), 2, 0.02 * analysis.eligible.sum()):
+            with file.read_by([analysis.name]):
+                file.columns[title].report(
+                    own[title],
+                    "the outcome is empty more often than it is censored, so these look like the patients who had no "
+                    'event, and dropping them would inflate every risk. If they are, add "" to `censored` in the plan, '
+                    f"or to that code under [codes.{name}] in the mapping file. If they are unknown, write {name} "
+                    '= [""] under [missing] there.',
+                    show=False,
+                )
+
+
 def _report_missing(file: _File, analyses: Sequence[_Analysis], missing: Sequence[Mapping[str, Mask]]) -> None:
     stopped: dict[tuple[str, str], dict[str, Mask]] = {}
     for analysis, own in zip(analyses, missing, strict=True):
         for title, where in own.items():
             if where.sum() == analysis.eligible.sum() >= doubts.ENOUGH_TO_JUDGE:
                 problem = "the whole column is empty. Export it again, with values in place of any formulas."
+                problem = problem if where.all() else "no eligible row has a value. Export the column again."
+                problem += _if_blanks_have_a_meaning(analysis, title)
             elif analysis.plan.data.missing == "stop":
                 advice = 'Fill it in, or ask the analyst for missing = "drop" under [data] in the plan.'
-                problem = f"the value is missing. {advice}"
+                problem = f"the value is missing. {advice}{_if_blanks_have_a_meaning(analysis, title)}"
             else:
                 continue
             stopped.setdefault((title, problem), {})[analysis.name] = where
@@ -257,6 +308,9 @@ def _rows(
     standing = np.where(analysis.eligible, np.uint8(Standing.COUNTED), np.uint8(Standing.INELIGIBLE))
     for title, where in sorted(missing.items(), key=lambda one: one[0] in baseline):
         standing[where] = Standing.INCOMPLETE if title in baseline else Standing.UNFOLLOWED
+    if (early := coded[analysis.readings[0].key].early) is not None:  # in a noisy study, follow-up reaches no weight
+        counts = standing == Standing.COUNTED if plan.noisy else analysis.eligible
+        standing[early & counts] = Standing.UNFOLLOWED if plan.noisy else Standing.INELIGIBLE
     supplied = rest.pop() if plan.weights.supplied else None
     columns = (tick, as_type(outcome, np.uint8), as_type(exposed, np.bool_), tuple(rest))
     return Rows(*columns, supplied=supplied, standing=standing)
@@ -272,7 +326,7 @@ def _warnings(
 ) -> list[str]:
     main, wanted = analyses[0], {title for analysis in analyses for title in analysis.layout.wanted}
     columns = file.part(list(file.columns), main.eligible)
-    found = [doubt for column in columns.values() for doubt in column.doubts]
+    found = [doubt for column in file.columns.values() for doubt in column.doubts]
     found += [*doubts.repeats(columns, wanted, mapping), *doubts.unmatched(columns)]
     judged = set[Hashable]()
     for analysis, lacking, rows in zip(analyses, missing, every, strict=True):

@@ -21,11 +21,11 @@ def quoted(values: Iterable[object], most: int = 12) -> str:
     return listing([quote(value) for value in values], most)
 
 
-def did_you_mean(word: str, choices: Iterable[str]) -> str:
+def did_you_mean(word: str, choices: Iterable[str], whose: str = "") -> str:
     """A sentence, with its leading space, that offers the nearest choice; empty if none is near."""
     by_case = {choice.casefold(): choice for choice in choices}
     near = difflib.get_close_matches(word[:200].casefold(), by_case, n=1, cutoff=0.65)
-    return f" Did you mean {quote(by_case[near[0]])}?" if near else ""
+    return f" Did you mean {quote(by_case[near[0]])}{whose}?" if near else ""
 
 
 def bulleted(subject: str, problems: Sequence[str]) -> str:

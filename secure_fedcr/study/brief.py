@@ -62,10 +62,7 @@ def _variables(plan: Plan) -> list[tuple[str, str]]:
     else:
         found.append((plan.outcome.column, f"How follow-up ended: {', '.join(plan.causes)}, or no event."))
     found.append((plan.exposure.column, "Which of the two groups the patient is in."))
-    covariates = [
-        f"{name} ({f'{own.range[0]:g} to {own.range[1]:g}' if own.range else ', '.join(own.categories)})"
-        for name, own in plan.covariates.items()
-    ]
+    covariates = [f"{name} ({own})" for name, own in plan.covariates.items()]
     found += [("Adjusted for", f"{'; '.join(covariates)}.")] * bool(covariates)
     found += [(name, f"To decide who is in the study: {criterion}.") for name, criterion in plan.criteria.items()]
     if supplied := plan.weights.supplied:
@@ -198,6 +195,9 @@ def of_plan(plan: Plan, sites: Sequence[str], policy: Policy) -> Brief:
     if sites and plan.noisy:
         require_roster(plan, len(sites))
     roster = [(f"{name} (site)", "") for name in sites] or [
-        (f"Not yet named. This page holds for {least} or more sites.", "")
+        (
+            f"Not yet named. This page holds for {least} or more sites, and its figures are for {least}.",
+            "",
+        )
     ]
     return _brief(plan, nothing_disclosed(plan, len(sites) or least), policy, "", roster)

@@ -55,7 +55,9 @@ def test_the_rows_digest_changes_with_the_number_left_out(read):
 
 
 def test_codes_that_match_no_row_get_a_warning(read):
-    assert "no row is eligible" in read(plan=PLAN.replace('"OS"', '"DFS"').replace("18, 80", "1, 80")).warnings[0]
+    assert (
+        "no row has the code 'DFS'" in read(plan=PLAN.replace('"OS"', '"DFS"').replace("18, 80", "1, 80")).warnings[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -164,9 +164,9 @@ def _in_time(solver: Solver, plan: Plan, space: Space, bounds: Sequence[Bound]) 
 def _values(plan: Plan, covariate: int, flag: bool) -> list[float]:
     """One value for each way in which a patient can count. A numeric covariate has its ends, and maybe its inside."""
     declared = list(plan.covariates.values())[covariate]
-    if not declared.range:
+    if not declared.ends:
         return list(range(len(declared.categories)))
-    return [*declared.range, *([] if flag else [sum(declared.range) / 2])]
+    return [*declared.ends, *([] if flag else [sum(declared.ends) / 2])]
 
 
 def _level_targets(plan: Plan, chosen: Sequence[int], among: Space) -> Iterator[Group]:
@@ -195,7 +195,7 @@ def _in_levels(
     named = list(_level_targets(plan, chosen, among))
     targets = _matrix(groups.members(plan, group, atoms) for group in named)
     # A numeric covariate's opened total is a count only if it is a flag.
-    measured = {(c,) for c, own in enumerate(plan.covariates.values()) if own.range and c not in flags}
+    measured = {(c,) for c, own in enumerate(plan.covariates.values()) if own.ends and c not in flags}
     bounds = [bound for bound in bounds if bound.least < bound.most or bound.group.space.covariates not in measured]
     fixed = _fixed(solver, bounds, lambda group: groups.members(plan, group, atoms), targets, plan.privacy.cap)
     return {named[target]: count for target, count in fixed.items()}
@@ -241,7 +241,7 @@ def fixed_counts(plan: Plan, bounds: Sequence[Bound], rows: Rows, solver: Solver
     whole_arms = [groups.beyond(plan, arm, -1) for arm in (0, 1)]
     by_covariates[()] = [bound for bound in bounds if bound.group in whole_arms]
     passed, every = {bound.group for bound in bounds if bound.least}, range(len(plan.covariates))
-    inside = {c: groups.inside_range(plan, c) for c, own in enumerate(plan.covariates.values()) if own.range}
+    inside = {c: groups.inside_range(plan, c) for c, own in enumerate(plan.covariates.values()) if own.ends}
     flags = {c for c, group in inside.items() if group not in passed and not groups.members(plan, group, rows).any()}
     together = len(every) == 1 or prod(len(_values(plan, c, c in flags)) for c in every) <= MOST_PATTERNS
     for chosen in [tuple(every)] if together else combinations(every, 2):

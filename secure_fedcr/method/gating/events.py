@@ -46,7 +46,7 @@ def _counted(plan: Plan, rows: Rows) -> Iterator[tuple[Group, int]]:
         # For a numeric covariate, those "without" a level are those off its commoner end, if it varies here at all.
         varied = min(own.sum() for own in tables) * bool(len(rows) and np.ptp(rows.covariates[c]))
         for level, own in enumerate(tables):
-            without = varied if covariate.range else len(rows) - own.sum()
+            without = varied if covariate.ends else len(rows) - own.sum()
             for cause in causes:
                 yield with_level(plan, cause, c, (level,)), min(own[cause + 1].sum(), without)
                 for arm in (0, 1) if name in plan.analysis.subgroups else ():

@@ -43,7 +43,7 @@ def time_groups(
 def _covariate_groups(plan: Plan, within_arms: Sequence[tuple[int, int]]) -> list[Group]:
     levels = [range(len(covariate.categories) or 2) for covariate in plan.covariates.values()]
     found = [groups.with_level(plan, c, [i], arm) for arm in (0, 1) for c, own in enumerate(levels) for i in own]
-    found += [groups.inside_range(plan, c) for c, covariate in enumerate(plan.covariates.values()) if covariate.range]
+    found += [groups.inside_range(plan, c) for c, covariate in enumerate(plan.covariates.values()) if covariate.ends]
     for arm, pairs in ((None, list(combinations(range(len(levels)), 2))), (0, within_arms), (1, within_arms)):
         for first, second in pairs:
             space = groups.pair_space(plan, first, second, arm)
@@ -58,7 +58,7 @@ def _count_covariates(plan: Plan, rows: Rows, within_arms: Sequence[tuple[int, i
     def two_way(chunk: Rows) -> Floats:
         flags = [~chunk.exposed, chunk.exposed]
         for covariate, values in zip(covariates, chunk.covariates, strict=True):
-            flags += [values != end for end in covariate.range or ()]
+            flags += [values != end for end in covariate.ends or ()]
             flags += [values == level for level in range(len(covariate.categories))]
         matrix = np.array(flags, dtype=np.float32)  # exact, since a chunk has fewer than 2²⁴ rows
         exposed = matrix[:, np.flatnonzero(chunk.exposed) if within_arms else []]
@@ -67,7 +67,7 @@ def _count_covariates(plan: Plan, rows: Rows, within_arms: Sequence[tuple[int, i
     table, exposed = add_chunks(rows, two_way)
     edges = np.cumsum([2, *(len(covariate.categories) or 2 for covariate in covariates)])
     blocks = [slice(edges[c], edges[c + 1]) for c in range(len(covariates))]
-    inside = [table[edges[c], edges[c] + 1] for c, covariate in enumerate(covariates) if covariate.range]
+    inside = [table[edges[c], edges[c] + 1] for c, covariate in enumerate(covariates) if covariate.ends]
     pairs = [table[first, second].ravel() for first, second in combinations(blocks, 2)]
     pairs += [own[blocks[i], blocks[j]].ravel() for own in (table - exposed, exposed) for i, j in within_arms]
     return np.concatenate([table[:2, 2:].ravel(), inside, *pairs]).astype(np.int64)

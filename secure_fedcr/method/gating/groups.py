@@ -50,7 +50,7 @@ def with_both(space: Space, first: Iterable[int], second: tuple[int, ...]) -> Gr
 
 
 def has_level(plan: Plan, covariate: int, level: int, rows: Rows) -> Bools:
-    values, ends = rows.covariates[covariate], list(plan.covariates.values())[covariate].range
+    values, ends = rows.covariates[covariate], list(plan.covariates.values())[covariate].ends
     if not ends:
         return np.asarray(values == level)
     off_low, off_high = values != ends[0], values != ends[1]

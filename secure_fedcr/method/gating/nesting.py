@@ -18,7 +18,7 @@ Cell = tuple[int, int]  # a class of the one covariate, and a class of the other
 
 def pairs(plan: Plan) -> list[tuple[int, int]]:
     """Of the covariates that have levels, or whose range may be a flag's."""
-    ranges = [covariate.range for covariate in plan.covariates.values()]
+    ranges = [covariate.ends for covariate in plan.covariates.values()]
     return list(combinations([c for c, ends in enumerate(ranges) if not ends or ends[1] - ends[0] == 1], 2))
 
 

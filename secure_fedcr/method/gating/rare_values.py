@@ -32,7 +32,7 @@ def outside(plan: Plan, covariate: int, arm: int, commonest: int) -> Group:
 
 
 def _numbers(plan: Plan) -> Iterator[tuple[int, int]]:
-    return ((c, arm) for c, covariate in enumerate(plan.covariates.values()) if covariate.range for arm in (0, 1))
+    return ((c, arm) for c, covariate in enumerate(plan.covariates.values()) if covariate.ends for arm in (0, 1))
 
 
 def counted(plan: Plan, rows: Rows) -> dict[Group, int]:

@@ -94,7 +94,7 @@ def _main(plan: Plan, cause: int, passed: Passed, candidates: Sequence[Term]) ->
         levels = len(term.levels) or 2
         passing = [i for i in range(levels) if passed(events.with_level(plan, cause, term.covariate, (i,)))]
         if len(passing) > 1:
-            terms.append(replace(term, classes=join_rare(levels, passing, plan.covariates[term.name].ordered)))
+            terms.append(replace(term, classes=join_rare(levels, passing, plan.covariates[term.name].in_order)))
     exposure = all(passed(events.in_arm(plan, cause, arm)) for arm in (0, 1))
     return Design(Key(MODELS[0], cause, ""), tuple(terms), int(exposure))
 
@@ -111,7 +111,7 @@ def _within(plan: Plan, main: Design, name: str, passed: Passed) -> Design | Non
 
     if len(passing := [i for i, own in enumerate(term.classes) if large(own)]) < 2:
         return None
-    joined = join_rare(len(term.classes), passing, plan.covariates[name].ordered)
+    joined = join_rare(len(term.classes), passing, sum(own[0] < plan.covariates[name].in_order for own in term.classes))
     classes = tuple(tuple(level for i in own for level in term.classes[i]) for own in joined)
     return Design(main.key._replace(subgroup=name), main.terms, len(classes), replace(term, classes=classes))
 

@@ -179,7 +179,7 @@ def _levels(plan: Plan, name: str, totals: Totals) -> tuple[list[Balance], list[
 
 
 def _number(plan: Plan, name: str, totals: Totals) -> tuple[list[Balance], list[Baseline]]:
-    low, high = plan.covariates[name].range or (-1, 1)
+    low, high = plan.covariates[name].ends or (-1, 1)
     own, half = [name] * bool(plan.covariates[name].missing), (high - low) / 2
     among, squared = totals(("patients", *own)), totals(("squared places", name))
     means = [_mean(totals(("places", name)), among)]

@@ -57,7 +57,7 @@ class Analysis(NamedTuple):
 
 def _place(plan: Plan, name: str, values: Floats) -> Floats:
     """Where each number lies in the plan's range, from −1 to 1."""
-    low, high = plan.covariates[name].range or (-1, 1)
+    low, high = plan.covariates[name].ends or (-1, 1)
     return (values - (low + high) / 2) / ((high - low) / 2)
 
 

@@ -83,10 +83,11 @@ def refuse_separation(plan: Plan, gate: Gate, smaller_arm: float) -> None:
             raise separation(name)
 
 
-def join_rare(levels: int, passing: Sequence[int], ordered: bool) -> tuple[tuple[int, ...], ...]:
-    """Each passing level, followed by the rare ones that join it: the nearest if they are ordered, else the first."""
+def join_rare(levels: int, passing: Sequence[int], in_order: int) -> tuple[tuple[int, ...], ...]:
+    """Each passing level, followed by the rare ones that join it: the nearest of those `in_order`, or the first."""
     rare = [level for level in range(levels) if level not in passing]
-    host = {level: min(passing, key=lambda own: abs(own - level) * ordered) for level in rare}
+    ordered = [own for own in passing if own < in_order] or passing
+    host = {level: min(ordered, key=lambda own: abs(own - level) * (level < in_order)) for level in rare}
     return tuple((own, *(level for level in rare if host[level] == own)) for own in passing)
 
 
@@ -96,10 +97,10 @@ def _term(plan: Plan, gate: Gate, c: int, earlier: Sequence[Term]) -> Term | str
     if len(passing := sorted(set.intersection(*by_arm))) < 2:
         site = " If it stands for the site, remove it and set adjust_for_site = true under [analysis]."
         return "too few patients in an arm differ on it." + site * (not set.union(*by_arm))
-    if covariate.range:
-        term = Term(c, name, ends=covariate.range, discrete=not gate[groups.inside_range(plan, c)])
+    if covariate.ends:
+        term = Term(c, name, ends=covariate.ends, discrete=not gate[groups.inside_range(plan, c)])
     else:
-        term = Term(c, name, join_rare(len(covariate.categories), passing, covariate.ordered), covariate.categories)
+        term = Term(c, name, join_rare(len(covariate.categories), passing, covariate.in_order), covariate.categories)
     for other in (other for other in earlier if other.discrete and term.discrete):
         if nesting.gives_a_small_pair(plan, gate, (other.covariate, c), other.classes, term.classes):
             return (
