@@ -109,10 +109,10 @@ def deal(plan: fedcr.Plan, table: pd.DataFrame, sites: int) -> list[Rows]:
     return [rows[site == own] for own in range(sites)]
 
 
-def compare_models(plan: fedcr.Plan, dealt: list[Rows]) -> pd.DataFrame:
+def compare_models(plan: fedcr.Plan, dealt: list[Rows], log_format: int) -> pd.DataFrame:
     """Every hazard ratio and coefficient that both analyses give, with its gap."""
     try:
-        private, exact = local.compute(plan, dealt), pooled.analyse(plan, dealt)
+        private, exact = local.compute(plan, dealt, edition=EDITIONS[log_format]), pooled.analyse(plan, dealt)
     except fedcr.StudyStopped:
         return pd.DataFrame()
     tables = {
@@ -206,10 +206,12 @@ if __name__ == "__main__":
             table = every.groupby(keys, sort=False).agg({"given": "mean", "width": "median", "missed": "mean"})
             print(table.round(3).to_string())
     elif given.models:
-        every = pd.concat([compare_models(*network) for network in networks])
+        every = pd.concat([compare_models(*network, given.format) for network in networks])
         for keys in (["table", "same", "cohort"], ["table", "same"]):
             print(every.groupby(keys)[["gap", "se error"]].agg(["size", "count", "median", "max"]).round(3).to_string())
     else:
         every = pd.concat([compare(*network, given.format) for network in networks])
         table = every.groupby(["cohort", "patients"], sort=False).apply(summary)
         print(table.round(3).to_string(), "\n\nAll:", summary(every).round(3).to_dict())
+        for name, half in (("odd", given.cohorts[::2]), ("even", given.cohorts[1::2])):
+            print(f"The {name} ones:", summary(every[every.cohort.isin(half)]).round(3).to_dict())

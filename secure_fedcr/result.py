@@ -56,6 +56,7 @@ class Curve(Table):
     estimate: tuple[float, ...]
     lower: tuple[float, ...]
     upper: tuple[float, ...]
+    basis: tuple[Basis, ...] = added(())  # in an exact study: `updated` at a knot, and `interpolated` between two
 
 
 class AtRisk(Table):
@@ -217,7 +218,7 @@ class Note(Table):
 class Result(Table):
     """A study's result, as saved in result.json."""
 
-    format: Literal[1, 2, 3] = 1  # 2 if it has any of the further tables, and 3 if its plan's method is noisy
+    format: Literal[1, 2, 3] = 1  # 2 if it has any of the further tables, and 3 if it is noisy or has knots
     plan: Plan
     method: Method | Literal["pooled"]
     sites: int
@@ -234,6 +235,7 @@ class Result(Table):
     odds_ratios: tuple[OddsRatio, ...] = added(())
     baseline: tuple[Baseline, ...] = added(())
     cohort: tuple[Figure, ...] = added(())
+    nearest: tuple[Estimate, ...] = added(())  # for each interpolated row, the value at the nearest knot
     periods: tuple[Period, ...] = added(())
     scores: tuple[Scores, ...] = added(())
     variants: dict[str, "Result"] = added({})  # with the levels of subgroups, each a result of its own
@@ -245,8 +247,9 @@ class Result(Table):
 
     def curves_frame(self) -> "pd.DataFrame":
         """The curves, one row for each curve and time."""
-        numbers = ["time", "estimate", "lower", "upper"]
-        return _frame(self.curves, Curve).explode(numbers, ignore_index=True).astype(dict.fromkeys(numbers, float))
+        numbers, columns = ["time", "estimate", "lower", "upper"], list(curve_columns(self))
+        frame = _frame(self.curves, Curve)[columns].explode(columns[4:], ignore_index=True)
+        return frame.astype(dict.fromkeys(numbers, float))
 
     def balance_frame(self) -> "pd.DataFrame":
         """Covariate balance before and after weighting."""
@@ -293,6 +296,10 @@ class Result(Table):
     def cohort_frame(self) -> "pd.DataFrame":
         """Patients, events and follow-up by arm, and the numbers left out."""
         return self._further("cohort")
+
+
+def curve_columns(result: Result) -> tuple[str, ...]:
+    return tuple(name for name in Curve.model_fields if name != "basis" or any(own.basis for own in result.curves))
 
 
 def columns_of(result: Result, table: str) -> tuple[str, ...]:

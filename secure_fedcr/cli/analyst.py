@@ -175,7 +175,7 @@ def rehearse(
     if study.noisy:
         require_roster(study, len(expected))
     say(f"Each rehearsal has {sum(expected):,} patients at {len(expected)} sites.")
-    say(f"They are drawn from your {patients:,}, so they hold as far as the other sites' patients are like yours.")
+    say(f"They are drawn from your {patients:,}, so they hold only as far as other sites' patients are like yours.")
     if not study.noisy:
         done = rehearsal.rehearse(study, rows, expected, repeats or rehearsal.default_repeats(sum(expected)))
         say(f"\n{done.repeats} rehearsals.\n{rehearsal.summary(done)}")

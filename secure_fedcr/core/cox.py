@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.core.arrays import Array, Floats, divide, from_the_end
+from secure_fedcr.core.arrays import Array, Bools, Floats, divide, from_the_end
 from secure_fedcr.core.hazards import uncensored
 
 _CENSORED, _EVENT, _COMPETING, _BEYOND = range(4)  # how a patient's follow-up ended
@@ -31,11 +31,13 @@ def derivatives(
     coefficients: Floats,
     applied: Floats | None = None,
     untied: Floats | None = None,
+    immune: Bools | None = None,
 ) -> Derivatives:
     """`design` is by (column, patient). The residuals take the site's censoring curve as known.
 
     If times were grouped, `untied` is by tick the chance that two patients there had different times. Each is then at
     risk for the others' events only as often as they would have come later, much as in Efron's approximation.
+    `immune` patients have a level without events, whose coefficient is −∞. They are in no risk set.
     """
     ticks, centre = horizon + 1, design.sum(1) / max(len(tick), 1)
     is_event, beyond = (outcome == cause + 1) & (tick <= horizon), tick > horizon
@@ -73,7 +75,7 @@ def derivatives(
         return own.reshape(*per_tick.shape[:-1], -1)
 
     linear = np.clip(coefficients @ design - coefficients @ centre, -200, 200)
-    risks = totals(risk := np.exp(linear))
+    risks = totals(risk := np.exp(linear) if immune is None else np.exp(linear) * ~immune)
     at_risk, moments = over_risk_set(risks), np.array([totals(risk * column) for column in design])
     means = divide(over_risk_set(moments - centre[:, None, None] * risks), at_risk)
     hazard = divide(events, at_risk)

@@ -50,6 +50,12 @@ class Projection(NamedTuple):
     matrix: Floats
     floor: float = 0.0
     consistent: bool = True  # no error of a sum exceeds the sum of its parts'. Format 1 did not see to that.
+    independent: bool = (
+        False  # two arms' leeways add as errors do. Before format 3 they were bounds, and added in full.
+    )
+
+    def both(self, first: Floats, second: Floats) -> Floats:
+        return np.hypot(first, second) if self.independent else first + second
 
     def errors(self, *terms: tuple[Series, Floats]) -> tuple[Floats, Floats]:
         """Both standard errors of Σ slope · series, over series from different arms, without their leeway."""
@@ -107,8 +113,8 @@ def difference(
 ) -> Inference:
     """Each side has its own leeway. The test uses the side toward 0, so that it agrees with the interval."""
     se, known = projection.errors((exposed, np.ones(len(most))), (control, -np.ones(len(most))))
-    down = np.minimum(_with_leeway(se, exposed.below + control.above), ceiling)
-    up = np.minimum(_with_leeway(se, exposed.above + control.below), ceiling)
+    down = np.minimum(_with_leeway(se, projection.both(exposed.below, control.above)), ceiling)
+    up = np.minimum(_with_leeway(se, projection.both(exposed.above, control.below)), ceiling)
     value = exposed.value - control.value
     lower, upper = np.maximum(value - Z * down, -most), np.minimum(value + Z * up, most)
     return Inference(value, np.maximum(down, up), known, lower, upper, p_values(value, np.where(value > 0, down, up)))
@@ -125,7 +131,7 @@ def ratio(exposed: Series, control: Series, projection: Projection) -> Inference
     top, bottom = (np.where(series.value > 1e-12, series.value, np.nan) for series in (exposed, control))
     se, known = projection.errors((exposed, 1 / top), (control, -1 / bottom))
     (top_below, top_above), (bottom_below, bottom_above) = _log_leeway(exposed, top), _log_leeway(control, bottom)
-    below, above = top_below + bottom_above, top_above + bottom_below
+    below, above = projection.both(top_below, bottom_above), projection.both(top_above, bottom_below)
     value, down, up = top / bottom, _with_leeway(se, below), _with_leeway(se, above)
     lower, upper = value / np.exp(np.minimum(Z * down, 50)), value * np.exp(np.minimum(Z * up, 50))
     own_se = value * _with_leeway(se, np.sinh(np.maximum(below, above)))  # the leeway on the ratio's own scale

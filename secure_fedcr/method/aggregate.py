@@ -75,7 +75,7 @@ def _curves(
         return f"too few events in the {ARMS[arm]} arm" if target != ANY and target not in layouts[arm].causes else ""
 
     opened, more = Opened(sums, update.parts), dict[str, Any]()
-    result = finish(plan, sites, edition.corrected, pilots, weighting, opened, notes, reason)
+    result = finish(plan, sites, edition, pilots, weighting, opened, notes, reason)
     if edition.describes:
         more = _who_was_in_it(plan, result, pilots, weighting, opened, left_out, edition)
     if plan.analysis.hazard_ratios:
@@ -106,11 +106,14 @@ def _who_was_in_it(
         effective = pilot.total**2 / pilot.squares if pilot.analysis == "weighted" else None
         arms[pilot.layout.arm] = cohort.ArmTotals(pilot.patients, pilot.layout.hidden, effective)
     numbers = {why: float(count[0]) for why, count in left_out.items()}
-    tables: dict[str, Any] = {"format": 2, "cohort": cohort.figures(plan, arms, numbers, False, edition.mended)}
+    tables: dict[str, Any] = {
+        "format": max(result.format, 2),
+        "cohort": cohort.figures(plan, arms, numbers, False, edition.mended),
+    }
     if weighting and weighting.terms:
         deviations, scale = weighting.deviations(opened.sums.balance), weighting.model.scale
         errors = np.sqrt(np.diag(np.linalg.inv(weighting.hessian)))[1:] / scale
         tables["baseline"] = cohort.baseline(result.balance, deviations, weighting.class_sizes, exact=False)
         log_odds = weighting.model.coefficients[1:] / scale
-        tables["odds_ratios"] = cohort.odds_ratios(weighting.terms, log_odds, errors, "updated")
+        tables["odds_ratios"] = cohort.odds_ratios(weighting.terms, log_odds, errors, "updated", edition.mended)
     return tables

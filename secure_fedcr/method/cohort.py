@@ -79,7 +79,7 @@ def figures(
 ) -> tuple[Figure, ...]:
     rows = [row for arm, totals in enumerate(arms) for row in _of_arm(plan, arm, totals, exact)]
     for why in plan.reasons_to_leave_out:
-        value, note = left_out.get(why), "as they are none or few, or nearly all at one site"
+        value, note = left_out.get(why), "none, or too few to show, or nearly all at one site"
         basis: Precision = "withheld"
         if value is not None:
             value, note = max(round(value, -1), plan.privacy.threshold) if rounded else value, ""
@@ -119,9 +119,11 @@ def baseline(
     return tuple(rows)
 
 
-def odds_ratios(terms: Sequence[Term], log_odds: Floats, errors: Floats, basis: Basis) -> tuple[OddsRatio, ...]:
+def odds_ratios(
+    terms: Sequence[Term], log_odds: Floats, errors: Floats, basis: Basis, mended: bool = True
+) -> tuple[OddsRatio, ...]:
     """Of the propensity model, for one unit of each column."""
-    names = [(term.name, label) for term in terms for label in term.labels()[1:]]
+    names = [(term.name, label) for term in terms for label in (term.contrasts() if mended else term.labels()[1:])]
     return tuple(
         OddsRatio(term=name, level=level, **ratio_fields(value, se, basis))
         for (name, level), value, se in zip(names, log_odds, errors, strict=True)

@@ -1,7 +1,7 @@
 """From each arm's series to the rows and curves of a result. The private and pooled analyses share this."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Literal, NamedTuple
 
@@ -38,6 +38,17 @@ def grid(plan: Plan, last: int) -> Ints:
     """The ticks at which curves are drawn, up to `last`."""
     ticks = np.union1d(np.linspace(0, plan.horizon, CURVE_POINTS + 1).round(), plan.time.marks).astype(np.int64)
     return ticks[ticks <= last]
+
+
+class Times(NamedTuple):
+    """The ticks at which the incidence is worked out, and those for the time lost. Both hold the report times."""
+
+    grid: Ints
+    lost: Ints
+
+
+def usual_times(plan: Plan) -> Times:
+    return Times(grid(plan, plan.horizon), np.array(plan.time.marks))
 
 
 def exact_series(plan: Plan, mass: Floats, squares: Floats, by_score: Sequence[Floats] = ()) -> ArmSeries:
@@ -97,14 +108,28 @@ def _by_arm(
         yield "ratio", Inferred(inference.ratio(exposed, control, projection), between)
 
 
-def infer(plan: Plan, arms: Mapping[int, ArmSeries], projection: Projection) -> dict[tuple[bool, int], ByArm]:
+def infer(
+    plan: Plan, arms: Mapping[int, ArmSeries], projection: Projection, times: Times | None = None
+) -> dict[tuple[bool, int], ByArm]:
     """By (time lost, target): the incidence along the whole grid, and the time lost at the report times."""
     found: dict[tuple[bool, int], ByArm] = {}
-    for lost, ticks in ((False, grid(plan, plan.horizon)), (True, np.array(plan.time.marks))):
+    for lost, ticks in zip((False, True), times or usual_times(plan), strict=True):
         causes = [dict(_by_arm(arms, lost, cause, ticks, projection, ())) for cause in range(len(plan.causes))]
         found |= {(lost, cause): own for cause, own in enumerate(causes)}
         found[lost, ANY] = dict(_by_arm(arms, lost, ANY, ticks, projection, causes))
     return found
+
+
+def _wanted(plan: Plan) -> Iterator[tuple[Quantity, bool, int]]:
+    for cause in range(len(plan.causes)):
+        yield from (("cif", False, cause), ("rmtl", True, cause))
+    yield from (("survival", False, ANY), ("rmst", True, ANY))
+
+
+def _numbers(plan: Plan, numbers: Inference, place: int, in_time: bool) -> dict[str, object]:
+    unit = plan.time.resolution if in_time else 1
+    fields = {field: values.item(place) * unit for field, values in zip(numbers._fields, numbers, strict=True)}
+    return fields | {"p_value": None if math.isnan(numbers.p_value[place]) else numbers.p_value[place]}
 
 
 def table(
@@ -113,25 +138,21 @@ def table(
     inferred: Mapping[tuple[bool, int], ByArm],
     exact: Basis,
     reason: Callable[[int, int, int], str],
+    times: Times | None = None,
 ) -> list[Estimate]:
     """Every row of one analysis. `reason(arm, target, tick)` says why a value is absent, or is empty if it is not."""
-    wanted: list[tuple[Quantity, bool, int]] = [("survival", False, ANY), ("rmst", True, ANY)]
-    for cause in reversed(range(len(plan.causes))):
-        wanted[:0] = [("cif", False, cause), ("rmtl", True, cause)]
     rows, marks = [], plan.time.marks
-    on_grid = np.searchsorted(grid(plan, plan.horizon), marks).tolist()
-    for quantity, lost, target in wanted:
-        found, places = inferred[lost, target], range(len(marks)) if lost else on_grid
+    places = [np.searchsorted(ticks, marks).tolist() for ticks in times or usual_times(plan)]
+    for quantity, lost, target in _wanted(plan):
+        found = inferred[lost, target]
         name = {"analysis": analysis, "quantity": quantity, "cause": "" if target == ANY else plan.causes[target]}
         for (i, mark, time), (arm, sources) in product(
-            zip(places, marks, plan.time.report, strict=True), _SOURCES.items()
+            zip(places[lost], marks, plan.time.report, strict=True), _SOURCES.items()
         ):
             row: dict[str, object] = {**name, "arm": arm, "time": time}
             if arm in found and i < len(found[arm].interpolated) and not math.isnan(found[arm].numbers.estimate[i]):
-                (numbers, between), unit = found[arm], plan.time.resolution if lost and arm != "ratio" else 1
-                row |= {field: values.item(i) * unit for field, values in zip(numbers._fields, numbers, strict=True)}
-                row["p_value"] = None if math.isnan(numbers.p_value[i]) else numbers.p_value[i]
-                row["basis"] = "interpolated" if between[i] else exact
+                row |= _numbers(plan, found[arm].numbers, i, lost and arm != "ratio")
+                row["basis"] = "interpolated" if found[arm].interpolated[i] else exact
                 if flat := [ARMS[source] for source in sources if found[ARMS[source]].numbers.se[i] == 0]:
                     row["reason"] = DEGENERATE.format(" and the ".join(flat))
             else:
@@ -141,8 +162,25 @@ def table(
     return rows
 
 
-def curves(plan: Plan, analysis: AnalysisName, inferred: Mapping[tuple[bool, int], ByArm]) -> list[Curve]:
-    ticks, found = grid(plan, plan.horizon), []
+def nearest(
+    plan: Plan, rows: Iterable[Estimate], inferred: Mapping[tuple[bool, int], ByArm], times: Times
+) -> Iterator[Estimate]:
+    """For each interpolated row of one analysis: the same estimand at the nearest time where it is not."""
+    for row in (row for row in rows if row.basis == "interpolated"):
+        lost = row.quantity in ("rmtl", "rmst")
+        numbers, between = inferred[lost, plan.causes.index(row.cause) if row.cause else ANY][row.arm]
+        when = times[lost][: len(between)] * plan.time.resolution
+        if (usable := ~between & ~np.isnan(numbers.estimate)).any():
+            place = int(np.where(usable, np.abs(when - row.time), np.inf).argmin())
+            fields = _numbers(plan, numbers, place, lost and row.arm != "ratio")
+            yield Estimate.model_validate(dict(row) | fields | {"time": when[place], "basis": "updated", "reason": ""})
+
+
+def curves(
+    plan: Plan, analysis: AnalysisName, inferred: Mapping[tuple[bool, int], ByArm], times: Times | None = None
+) -> list[Curve]:
+    """With `times`, which hold every knot, each point says whether it is one."""
+    ticks, found = (times or usual_times(plan)).grid, []
     for target, cause in (*enumerate(plan.causes), (ANY, "")):
         quantity: Literal["survival", "cif"] = "survival" if target == ANY else "cif"
         for arm, (numbers, between) in inferred[False, target].items():
@@ -150,6 +188,7 @@ def curves(plan: Plan, analysis: AnalysisName, inferred: Mapping[tuple[bool, int
                 time = ticks[: len(between)] * plan.time.resolution
                 columns = (time, numbers.estimate, numbers.lower, numbers.upper)
                 named = dict(zip(("time", "estimate", "lower", "upper"), (c.tolist() for c in columns), strict=True))
+                named |= {"basis": np.where(between, "interpolated", "updated").tolist()} if times else {}
                 found.append(Curve(analysis=analysis, quantity=quantity, cause=cause, arm=arm, **named))
     return found
 

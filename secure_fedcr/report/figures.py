@@ -4,6 +4,8 @@ import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -11,16 +13,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from secure_fedcr.core.arrays import Floats
 from secure_fedcr.errors import UsageError
 from secure_fedcr.report.fonts import with_fonts_for
 from secure_fedcr.report.forest import draw_forest, draw_variants, forest_lines
-from secure_fedcr.report.words import main_analysis, plain, readable, title
+from secure_fedcr.report.words import main_analysis, plain, readable, title, with_level
 from secure_fedcr.result import AnalysisName, Curve, Result
 
 _LINES = {"exposed": ("#D55E00", "-"), "control": ("#00426B", "--"), "difference": ("#222222", "-")}
 _STYLE = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "0", "pdf.fonttype": 3, "text.usetex": False}
 _STYLE |= {"text.hinting": "no_hinting"}  # which is slow, and of no use at this resolution
 MOST_RISK_COLUMNS = 6
+CLOSE_KNOTS = 0.1  # of the horizon
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -51,6 +55,18 @@ def _risk_times(result: Result) -> list[float]:
     return [0, *reversed(times)]
 
 
+def _line(ax: Axes, curve: Curve, values: Floats, horizon: float, **style: Any) -> None:
+    """Solid between knots that lie close together, and dashed across a longer stretch. Each knot has a mark."""
+    time, knots = np.array(curve.time), np.flatnonzero(np.array(curve.basis) == "updated")
+    ax.plot(time, values, ls=(0, (2.5, 1.5)), lw=1.1, c=style["c"])
+    close = np.full(len(time), np.nan)
+    for start, end in pairwise([0, *knots]):
+        if time[end] - time[start] <= CLOSE_KNOTS * horizon:
+            close[start : end + 1] = values[start : end + 1]
+    ax.plot(time, close, "-", lw=1.5, c=style["c"])
+    ax.plot(time[knots], values[knots], ls="", ms=2.8, clip_on=False, **style)
+
+
 def _draw(ax: Axes, result: Result, cause: str | None, curves: list[Curve], label: str) -> None:
     steps = result.method == "pooled"
     for curve in curves:
@@ -62,7 +78,11 @@ def _draw(ax: Axes, result: Result, cause: str | None, curves: list[Curve], labe
             curve.time, values[1], values[2], color=colour, alpha=0.17, lw=0, step="post" if steps else None
         )
         name = title(plain(result.plan.label(curve.arm), 30, 1))
-        ax.plot(curve.time, values[0], line, c=colour, label=name, ds="steps-post" if steps else "default")
+        if curve.basis:
+            marker = {"marker": "s", "mfc": "white", "mew": 0.8} if curve.arm == "control" else {"marker": "o"}
+            _line(ax, curve, values[0], result.plan.time.report[-1], c=colour, label=name, **marker)
+        else:
+            ax.plot(curve.time, values[0], line, c=colour, label=name, ds="steps-post" if steps else "default")
     ax.set_title(plain(cause or "Any event"), loc="left", fontsize="medium", fontweight="bold", y=1)
     unit, factor = readable(result.plan)
     ax.set(xlabel=unit.title(), ylabel=label, xlim=(0, result.plan.time.report[-1]))
@@ -84,23 +104,17 @@ def plot_incidence(
         raise UsageError(f"This result has no such curve of {cause or 'any event'}. Its notes say what was withheld.")
     _draw(ax := _axes(ax), result, cause, arms, "Cumulative incidence (%)")
     ax.set_ylim(bottom=0)
-    ax.legend(loc="upper left", frameon=False, title=None if len(arms) == 2 else "The other arm is withheld")
+    alone = None if len(arms) == 2 else "The other arm is withheld"
+    ax.legend(loc="upper left", frameon=False, title=alone, markerscale=1.8, handletextpad=0.4)
     for place, arm in enumerate(("exposed", "control")):
         rows = (row for row in result.at_risk if row.arm == arm and row.patients is not None)
         at_risk = {row.time: "≤" * row.at_most + f"{row.patients:,}" for row in rows}
         below = partial(ax.annotate, xycoords=("data", "axes fraction"), textcoords="offset points", fontsize="small")
-        below(
-            title(plain(result.plan.label(arm), 11, 1)),
-            (0, 0),
-            (-22, -46 - 11 * place),
-            ha="right",
-            color=_LINES[arm][0],
-            annotation_clip=False,
-        )
+        heading = "weight at risk" if any(row.weighted for row in result.at_risk) else "at risk"
+        name, down = title(plain(result.plan.label(arm), 34, 1)), -43 - 23 * place
+        below(f"{name}, {heading}", (0, 0), (-14, down), color=_LINES[arm][0], annotation_clip=False)
         for time in _risk_times(result):
-            below(at_risk.get(time, "–"), (time, 0), (0, -46 - 11 * place), ha="center", annotation_clip=False)
-    heading = "Weight at risk" if any(row.weighted for row in result.at_risk) else "At risk"
-    below(heading, (0, 0), (-22, -35), ha="right", annotation_clip=False)
+            below(at_risk.get(time, "–"), (time, 0), (0, down - 10), ha="center", annotation_clip=False)
     return _lettered(result, ax)
 
 
@@ -135,7 +149,7 @@ def plot_balance(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.axvline(0, color="grey", linewidth=0.8, zorder=1)
     ax.set_yticks(
         range(len(rows)),
-        [plain(": ".join(filter(None, (result.plan.label(row.covariate), row.level))), 36, 1) for row in rows],
+        [with_level(result.plan.label(row.covariate), row.level, 40) for row in rows],
     )
     ax.set(xlabel="Standardised difference, exposed − control", ylim=(len(rows) - 0.4, -0.6))
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
@@ -179,7 +193,7 @@ def _panels(
         width, height = 1 - (left + right) / size[0], 1 - (bottom + 0.45) / size[1]
         ax = draw(ax=figure.add_axes((x / columns, y / rows, width / columns, height / rows)))
         ax.xaxis.set_label_coords(0.5, -0.28 / size[1] / height)
-        ax.yaxis.set_label_coords(-0.6 / size[0] / width, 0.5)
+        ax.yaxis.set_label_coords(-0.47 / size[0] / width, 0.5)
     return figure
 
 
@@ -187,14 +201,14 @@ def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
     causes = [*result.plan.causes, None][: None if len(result.plan.causes) > 1 else 1]
     present = {cause: _curves(result, cause, None) for cause in causes}
     if shown := [partial(plot_incidence, result, cause) for cause in causes if present[cause]]:
-        yield "incidence", _panels(list(shown), (max(3.7, 6 / len(shown)), 3.7), (1.1, 0.95))
+        yield "incidence", _panels(list(shown), (max(3.3, 6 / len(shown)), 3.8), (0.75, 1.2))
     if shown := [partial(plot_difference, result, cause) for cause in causes if "difference" in present[cause]]:
-        yield "difference", _panels(list(shown), (max(3.7, 6 / len(shown)), 2.9), (1.1, 0.5))
+        yield "difference", _panels(list(shown), (max(3.3, 6 / len(shown)), 2.8), (0.75, 0.5))
     if lines := len(forest_lines(result)):
-        height = 1.1 + 0.29 * (lines + len(result.plan.causes))
-        yield "forest", _panels([partial(plot_hazards, result)], (7.5, height), (2.6, 0.5), right=1.3)
+        height = 1.1 + (0.36 if len(result.plan.causes) > 1 else 0.26) * (lines + len(result.plan.causes))
+        yield "forest", _panels([partial(plot_hazards, result)], (7.5, height), (2.7, 0.5), right=1.6)
     if lines := sum(row.analysis == "unweighted" for row in result.balance):
-        yield "balance", _panels([partial(plot_balance, result)], (7, 1.3 + 0.22 * lines), (2.7, 0.5))
+        yield "balance", _panels([partial(plot_balance, result)], (7, 1.3 + 0.22 * lines), (2.9, 0.5))
     if result.scores:
         yield "scores", _panels([partial(plot_scores, result)], (6, 2.7), (0.9, 0.5))
     if result.variants:

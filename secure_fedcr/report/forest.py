@@ -9,14 +9,16 @@ from secure_fedcr.report import variants, words
 from secure_fedcr.result import MODELS, Ratio, Result
 
 _DRAWN = (0.01, 100)  # an interval that goes further is cut off
-_MARKS = {"cause-specific": ("#00426B", "o", -0.17), "subdistribution": ("#D55E00", "s", 0.17)}
+_MARKS = {"cause-specific": ("#00426B", "o", -0.2), "subdistribution": ("#D55E00", "s", 0.2)}
 
 
 def forest_lines(result: Result) -> dict[tuple[str, str], dict[str, Ratio]]:
     """By (cause, what it is adjusted for or restricted to), the ratio from each kind of model."""
     named: list[tuple[str, str, str, Ratio]] = [(r.cause, r.analysis.capitalize(), r.model, r) for r in result.hazards]
     named += [(row.cause, "Regression", row.model, row) for row in result.regression if row.term == "exposed"]
-    named += [(r.cause, f"{result.plan.label(r.covariate)}: {r.level}", r.model, r) for r in result.subgroups]
+    named += [
+        (r.cause, words.with_level(result.plan.label(r.covariate), r.level, 38), r.model, r) for r in result.subgroups
+    ]
     lines: dict[tuple[str, str], dict[str, Ratio]] = {}
     for cause, name, model, row in sorted(named, key=lambda one: result.plan.causes.index(one[0])):
         lines.setdefault((cause, name), {})[model] = row
@@ -58,16 +60,18 @@ def draw_forest(result: Result, ax: Axes) -> Axes:
     for (cause, name), by_model in lines.items():
         labels += [(cause, True)] * ((cause, True) not in labels) + [(name, False)]
         for model in kinds:
-            row, (colour, marker, shift) = by_model[model], _MARKS[model]
+            if not (row := by_model.get(model)):  # the two models merged other levels
+                continue
+            colour, marker, shift = _MARKS[model]
             height = len(labels) - 1 + shift * (len(kinds) - 1)
             if row.ratio and row.lower is not None and row.upper:
                 ax.plot(np.clip([row.lower, row.upper], *_DRAWN), [height] * 2, color=colour, lw=1.1)
                 ax.plot(row.ratio, height, marker, color=colour, ms=4)
-            _beside(ax, words.ratio(row), height, colour, "x-small")
+            _beside(ax, words.ratio(row) + " §" * bool(row.ratio and row.reason), height, colour, "medium")
     for model in kinds:
         ax.plot([], [], _MARKS[model][1] + "-", color=_MARKS[model][0], ms=4, label=model.capitalize())
     ax.axvline(1, color="grey", linewidth=0.8, zorder=0)
-    ax.set_yticks(range(len(labels)), [words.plain(text, 36, 1) for text, _ in labels])
+    ax.set_yticks(range(len(labels)), [words.plain(text, 36, 1) if cause else text for text, cause in labels])
     for tick, (_, heading) in zip(ax.get_yticklabels(), labels, strict=True):
         tick.set_fontweight("bold" if heading else "normal")
     arms = words.plain(" over ".join(result.plan.label(arm) for arm in ("exposed", "control")), 60, 1)

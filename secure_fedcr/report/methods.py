@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 from audit.assurance import some_sites
 from secure_fedcr.plan import wording
-from secure_fedcr.report.words import amount, is_adjusted
+from secure_fedcr.report.words import amount, is_adjusted, not_fully_adjusted
 from secure_fedcr.result import ARMS, MODELS, Coefficient, HazardRatio, Result, Subgroup
 
 PAPER = 'Risk et al., "Studying Competing Events with Federated Cumulative Incidence Curves"'
@@ -47,7 +47,10 @@ def _estimated(result: Result) -> str:
 
 
 def _adjustment(result: Result) -> str:
-    analysis, names = result.plan.analysis, list(dict.fromkeys(row.covariate for row in result.balance))
+    analysis, names = (
+        result.plan.analysis,
+        list(dict.fromkeys(result.plan.label(row.covariate) for row in result.balance)),
+    )
     text = "The analysis was not adjusted for covariates."
     if is_adjusted(result):
         *first, last = names + ["site"] * analysis.adjust_for_site
@@ -55,6 +58,8 @@ def _adjustment(result: Result) -> str:
             f"We adjusted for {', '.join(first)}{' and ' * bool(first)}{last} by stabilised inverse "
             f"propensity weights from a logistic model, capped at {analysis.max_weight:g}."
         )
+    if lost := not_fully_adjusted(result):
+        text += f" Because of small groups, the weights do not adjust for {wording.joined(lost)}."
     if analysis.adjust_for_site:
         return f"{text} Each site had a penalised intercept, and any site that lacked an arm was left out."
     return text + " We did not adjust for differences between the sites." * (result.sites > 1)
@@ -82,6 +87,13 @@ def _models(result: Result) -> list[str]:
 def _exact_analysis(result: Result) -> list[str]:
     plan, interpolated = result.plan, any(row.basis == "interpolated" for row in result.estimates)
     sentences = [
+        *(
+            note.text.replace(
+                "After the gate, and before any sum", "After a blind test of group sizes, and before any estimate"
+            )
+            for note in result.notes
+            if note.text.startswith("After the gate")
+        ),
         _adjustment(result),
         "Standard errors come from the influence function"
         + (", allowing for the fitted weights." if is_adjusted(result) else "."),
@@ -142,10 +154,13 @@ def _noisy_analysis(result: Result) -> list[str]:
 
 def methods(result: Result) -> str:
     plan = result.plan
+    kept = [plan.label(name) for name, covariate in plan.covariates.items() if covariate.missing]
     sentences = [
         _estimated(result),
         f"Follow-up was rounded up to multiples of {amount(plan.time.resolution, plan.time.unit)}."
-        + " Patients with a missing value were excluded." * (plan.data.missing == "drop"),
+        + " Patients with a missing value were excluded." * (plan.data.missing == "drop")
+        + " Patients whose event came before their start were excluded." * (plan.data.event_before_start == "drop"),
+        *[f"Patients with a missing {wording.joined(kept, 'or')} were kept, and that was adjusted for."] * bool(kept),
         *[f"Eligible patients had {'; '.join(f'{name} {own}' for name, own in plan.criteria.items())}."]
         * bool(plan.criteria),
         *(_noisy_analysis if plan.noisy else _exact_analysis)(result),

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from secure_fedcr.result import TABLES, Curve, Estimate, Result, columns_of
+from secure_fedcr.result import TABLES, Estimate, Result, columns_of, curve_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,10 +36,12 @@ def _estimates(result: Result) -> _Table:
 
 
 def _curves(result: Result) -> _Table:
-    return tuple(Curve.model_fields), [
+    return curve_columns(result), [
         (curve.analysis, curve.quantity, curve.cause, curve.arm, *point)
         for curve in result.curves
-        for point in zip(curve.time, curve.estimate, curve.lower, curve.upper, strict=True)
+        for point in zip(
+            curve.time, curve.estimate, curve.lower, curve.upper, *[curve.basis] * bool(curve.basis), strict=True
+        )
     ]
 
 
@@ -51,6 +53,7 @@ def _further(name: str, result: Result) -> _Table:
 _OF_MAIN: dict[str, Callable[[Result], _Table]] = {
     "estimates.csv": _estimates,
     "curves.csv": _curves,
+    "nearest.csv": lambda result: _estimates(result.model_copy(update={"estimates": result.nearest})),
     **{file: partial(_further, name) for name, (file, _) in TABLES.items()},
 }
 _OF_VARIANTS = {"variants.csv": _estimates} | {

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from secure_fedcr.plan import DAYS_IN, Plan, Unit
+from secure_fedcr.plan.wording import joined
 from secure_fedcr.result import (
     AnalysisName,
     Baseline,
@@ -41,11 +42,27 @@ def is_adjusted(result: Result) -> bool:
     return plan.weighted if plan.noisy else bool(result.balance) or plan.analysis.adjust_for_site
 
 
+def not_fully_adjusted(result: Result) -> list[str]:
+    """The covariates that the gate dropped, and the levels that it merged."""
+    plan, found = result.plan, []
+    for name, covariate in plan.covariates.items() if result.method not in ("pooled", "noisy") else ():
+        levels = dict.fromkeys(row.level for row in result.balance if row.covariate == name)
+        merged = [level for level in levels if level and level not in covariate.categories]
+        found += (
+            [f"the difference within {plan.label(name)} {level}" for level in merged] if levels else [plan.label(name)]
+        )
+    return found
+
+
 def cautions(result: Result) -> list[str]:
     """What the adjustment has not done."""
     found = []
     if result.sites > 1 and not (result.plan.by_site or result.plan.weights.column):
         found.append("Differences between the sites, in whom they expose and in risk, are not adjusted for.")
+    if lost := not_fully_adjusted(result):
+        text = f"Confounding may remain: the weights do not adjust for {joined(lost)}, and the balance cannot show it."
+        given = any(row.term == "exposed" and row.ratio and not row.reason for row in result.regression)
+        found.append(text + " The regression adjusts for every covariate in full, so compare with it." * given)
     weighted = (row for row in result.balance if row.analysis == "weighted")
     left = [row for row in weighted if abs(row.standardised_difference) > IMBALANCE + 2.5 * row.noise]
     if left:
@@ -88,7 +105,9 @@ def ratio(row: Ratio) -> str:
     if row.ratio is None or row.se is None:
         return "withheld"
     decimals = min(max(2, math.ceil(-math.log10(row.se * row.ratio + 1e-9))), 6)
-    value, lower, upper = (_number(x or 0, f".{decimals}f") for x in (row.ratio, row.lower, row.upper))
+    value, lower, upper = (
+        _number(x or 0, f".{decimals}f" if row.ratio > 0.01 else ".1e") for x in (row.ratio, row.lower, row.upper)
+    )
     return f"{value} [{lower}, {upper}]"
 
 
@@ -111,10 +130,19 @@ def plain(text: str, width: int = 44, lines: int = 2) -> str:
     return (text[: width - 1] + "…" if wrapped == "…" else wrapped).replace("$", r"\$")
 
 
+def with_level(name: str, level: str, width: int) -> str:
+    """One line for a figure. The level tells rows apart, so it is the name that is shortened first."""
+    level = plain(level, max(width - len(name) - 2, 2 * width // 3), 1)
+    return plain(name, width - len(level) - 2, 1) + f": {level}" * bool(level)
+
+
 def term(plan: Plan, name: str, level: str) -> str:
     if name not in plan.covariates:
         return f"{plan.label('exposed')} against {plan.label('control')}"
-    return plan.label(name) + (f": {level} against {plan.covariates[name].categories[0]}" if level else ", per unit")
+    covariate = plan.covariates[name]
+    if not level:
+        return f"{plan.label(name)}, per {covariate.unit or 'unit'}"
+    return f"{plan.label(name)}: {level}" + f" against {covariate.categories[0]}" * (" against " not in level)
 
 
 _TIMES = ("person-time", "median follow-up")
@@ -131,11 +159,11 @@ def give_or_take(noise: float, decimals: int = 0) -> str:
 
 def figure(plan: Plan, row: Figure) -> str:
     if row.value is None:
-        return "" if row.note and plan.noisy else "withheld"
+        return "" if row.note and (plan.noisy or row.item.startswith("left out")) else "withheld"
     if row.item.startswith("share"):
         return f"{100 * row.value:.0f}{give_or_take(100 * row.noise)}%"
     value = row.value * (readable(plan).factor if row.item in _TIMES else 1)
-    roughly = row.basis == "rounded" or (row.basis == "noisy" and not row.noise)
+    roughly = (row.basis == "rounded" or (row.basis == "noisy" and not row.noise)) and row.note != "or more"
     return "≈ " * roughly + f"{value:,.{int(row.item in _TIMES and value < 1000)}f}{give_or_take(row.noise)}"
 
 
@@ -180,6 +208,13 @@ def finding(result: Result) -> str:
         f"{interval(rows[key], factor)} ({'weighted, ' if is_adjusted(result) else 'unadjusted, '}95% intervals"
         f"{tested and '; p ' + ('' if '<' in tested else '= ') + tested})."
     )
+
+
+def nearest(result: Result, row: Estimate) -> Estimate | None:
+    """The exact value that stands in for an interpolated one."""
+    key = row.analysis, row.quantity, row.cause, row.arm
+    alike = (own for own in result.nearest if (own.analysis, own.quantity, own.cause, own.arm) == key)
+    return min(alike, key=lambda own: abs(own.time - row.time), default=None) if row.basis == "interpolated" else None
 
 
 def withheld(result: Result) -> list[str]:

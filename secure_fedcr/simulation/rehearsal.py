@@ -15,6 +15,7 @@ from secure_fedcr.study import local
 
 KEYS = ["analysis", "quantity", "cause", "arm", "time"]
 BASES = ["updated", "interpolated", "withheld"]
+PARTNERS_DIFFER = 0.5  # a standard deviation, in the log of how common each arm's outcomes are
 OFTEN = 0.25  # the share of rehearsals from which a loss is worth a change of plan
 
 
@@ -22,7 +23,7 @@ class Rehearsal(NamedTuple):
     plan: Plan
     repeats: int
     table: pd.DataFrame  # for each row of estimates.csv: the share with each basis, and the interval's median width
-    notes: Counter[str]  # merged levels, dropped covariates and stops, with how often each came up
+    notes: Counter[str]  # merges, withheld models and stops, with how often each came up
 
 
 def default_repeats(patients: int) -> int:
@@ -30,12 +31,34 @@ def default_repeats(patients: int) -> int:
     return int(np.clip(2_000_000 // max(patients, 1), 3, 20))
 
 
+def _drawn(plan: Plan, rows: Rows, sizes: Sequence[int], rng: np.random.Generator) -> list[Rows]:
+    """The largest site is like the analyst's. The others all have more or fewer of each arm and outcome."""
+    outcome = np.where(rows.tick > plan.horizon, 0, rows.outcome)
+    tilt = rng.normal(0, PARTNERS_DIFFER, (2, len(plan.causes) + 1))[rows.exposed.astype(int), outcome]
+    chances, own = np.exp(tilt) / np.exp(tilt).sum(), int(np.argmax(sizes))
+    return [rows[rng.choice(len(rows), size, p=None if i == own else chances)] for i, size in enumerate(sizes)]
+
+
+def _losses(result: Result) -> set[str]:
+    """What a rehearsal withheld or merged, other than its incidences."""
+    found = {note.text for note in result.notes if note.topic == "covariate"}
+    for what, rows in (("Hazard ratios", result.hazards), ("Coefficients", result.regression)):
+        found |= {f"{what} for {row.cause} are withheld: {row.reason}." for row in rows if row.basis == "withheld"}
+    withheld = (row for row in result.subgroups if row.basis == "withheld")
+    return found | {f"The subgroup {row.covariate}: {row.level} is withheld for {row.cause}." for row in withheld}
+
+
+def _share(share: float) -> str:
+    """A few rehearsals cannot show that something is certain."""
+    return "nearly all" if share > 0.95 else "few or none" if share < 0.05 else f"{share:.0%}"
+
+
 def rehearse(plan: Plan, rows: Rows, sizes: Sequence[int], repeats: int, seed: int = 0) -> Rehearsal:
     rng, results, notes = np.random.default_rng(seed), list[Result](), Counter[str]()
     for _ in range(repeats):
         try:
-            results.append(local.compute(plan, [rows[rng.integers(len(rows), size=size)] for size in sizes]))
-            notes.update(note.text for note in results[-1].notes if note.topic == "covariate")
+            results.append(local.compute(plan, _drawn(plan, rows, sizes, rng)))
+            notes.update(sorted(_losses(results[-1])))
         except StudyStopped as stopped:
             notes[str(stopped)] += 1
     if not results:
@@ -87,10 +110,14 @@ def summary(rehearsal: Rehearsal) -> str:
         own = table[table.arm != "ratio"]
         shown = own[["cause", "arm"]].assign(
             time=own.time.map("{:g}".format),
-            **{name: own[basis].map("{:.0%}".format) for name, basis in zip(["exact", *BASES[1:]], BASES, strict=True)},
+            **{name: own[basis].map(_share) for name, basis in zip(["exact", *BASES[1:]], BASES, strict=True)},
             interval=own.width.map(lambda width: "" if np.isnan(width) else f"± {50 * width:.1f} points"),
         )
         lines += [f"Cumulative incidence, {own.analysis.iloc[0]}:", shown.to_string(index=False), ""]
-    lines += [f"In {n} of {rehearsal.repeats}: {text}" for text, n in rehearsal.notes.most_common(8)]
+    lines += [f"In {n} of {rehearsal.repeats}: {text}" for text, n in rehearsal.notes.most_common(16)]
     advice = [f"Suggestion: {text}" for text in suggestions(rehearsal)]
-    return "\n".join([*lines, *(advice or ["No change is suggested."])])
+    doubt = (
+        "This is no promise. Partners who have fewer exposed patients or events than these rehearsals gave them can "
+        "still cost you a value. Propose with --pause-at-gate to see the real answer before any sum is opened."
+    )
+    return "\n".join([*lines, *(advice or ["No change is suggested."]), doubt])

@@ -68,7 +68,7 @@ def test_a_measurement_at_small_sites_is_left_as_it_is():
         make_plan(covariates={"z": {"range": [-6, 6]}}),
         deal(cohort(0, 300, covariates=[age], effects=[0.3]), [1] * 60),
     )
-    assert opened(plan, sites, 2)[0].estimates == opened(plan, sites, 3)[0].estimates
+    assert opened(plan, sites, 2)[0].balance == opened(plan, sites, 3)[0].balance != ()
 
 
 def test_nested_covariates_do_not_give_the_patients_between_them():

@@ -92,7 +92,8 @@ def test_a_level_with_too_few_events_is_withheld_and_the_rest_is_given():
         table = analyse(PLAN, deal(changed(rows, rare[left:], outcome=0))).regression_frame()
         own = table.query("cause == 'cause2' and model == 'cause-specific'")
         assert (own.basis == "withheld").tolist() == [False, False, False, True]
-        assert "merged with 0" in own.reason.iloc[3] and "not adjusted for every level of" in own.reason.iloc[0]
+        assert ("merged with 0" if left else "not estimable") in own.reason.iloc[3]
+        assert ("not adjusted for every level of" in own.reason.iloc[0]) == bool(left)
         assert not any(table.query("cause == 'cause1' and model == 'cause-specific'").reason)
 
 
@@ -109,7 +110,9 @@ def test_a_model_that_cannot_be_fitted_is_withheld_and_the_curves_are_given(anal
 def test_a_fit_that_has_not_settled_is_withheld(monkeypatch):
     monkeypatch.setattr(regression, "LONGEST_STEP", 0.01)
     table = local.compute(PLAN, deal(patients())).regression_frame().query("cause == 'cause1'")
-    assert set(table.reason) == {"the fit did not settle in the rounds allowed"}
+    assert set(table.reason) == {
+        "the fit did not settle, as happens with a very skewed number. Give that covariate `cuts`"
+    }
 
 
 def skewed_gaps(seed, horizon, median=1.0):

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 from audit.page import audit_files
 from audit.policy import DEFAULT
+from secure_fedcr import plot_incidence
 from secure_fedcr.core.incidence import evaluate, points
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method import pooled
@@ -96,14 +98,46 @@ def test_a_curve_that_is_seen_to_be_smooth_is_not_widened():
     ours, exact = (
         next(c for c in f(plan, sites).curves if c.cause == "cause1") for f in (local.compute, pooled.analyse)
     )
-    ratios = (np.subtract(ours.upper, ours.lower) / np.maximum(np.subtract(exact.upper, exact.lower), 1e-9))[20:]
+    ratios = (
+        np.interp(exact.time, ours.time, np.subtract(ours.upper, ours.lower))
+        / np.maximum(np.subtract(exact.upper, exact.lower), 1e-9)
+    )[20:]
     assert np.median(ratios) < 1.03
 
 
-def test_bands_at_day_0_reach_zero_and_stay_within_the_first_cell():
+def test_bands_at_day_0_are_zero():
     result = local.compute(make_plan(), deal(cohort(0, 1500)))
     for curve in (c for c in result.curves if c.quantity == "cif"):
-        assert curve.lower[0] <= 0 <= curve.upper[0] < 0.05
+        assert curve.lower[0] == curve.estimate[0] == curve.upper[0] == 0
+
+
+def test_bands_have_no_cliffs_and_meet_the_table_at_the_knots():
+    plan, sites = make_plan([365, 1825, 3650]), deal(cohort(0, 700, (0.3, 0.3, 0.25), 3650))
+
+    def steepest(result):
+        return max(np.abs(np.diff(np.subtract(own.upper, own.lower))).max() for own in result.curves)
+
+    result = local.compute(plan, sites)
+    before, exact = local.compute(plan, sites, edition=EDITIONS[2]), pooled.analyse(plan, sites)
+    assert steepest(result) < 1.5 * steepest(exact) < steepest(before)
+    table, curves = result.estimates_frame(), result.curves_frame()
+    both = table.merge(curves, on=["analysis", "quantity", "cause", "arm", "time"], suffixes=("", "_curve"))
+    assert len(both) == 27 and both.basis.equals(both.basis_curve) and set(both.basis) == {"updated", "interpolated"}
+    assert np.allclose(both[["lower", "upper"]], both[["lower_curve", "upper_curve"]])
+    drawn = plot_incidence(result, "cause1", ax=Figure().subplots())
+    own = curves.query("cause == 'cause1' and arm == 'exposed'")
+    assert drawn.lines[2].get_xdata().tolist() == own.time[own.basis == "updated"].tolist()
+    assert set(100 * own.upper) <= set(drawn.collections[0].get_paths()[0].vertices[:, 1])
+
+
+def test_beside_an_interpolated_value_is_the_nearest_exact_one():
+    plan, sites = make_plan([15, 200]), deal(cohort(0, 900))
+    result = local.compute(plan, sites)
+    assert len(result.nearest) == sum(own.basis == "interpolated" for own in result.estimates) > 0
+    for own in result.nearest:
+        exact = pooled.analyse(make_plan([own.time]), sites)
+        assert abs(own.estimate - row(exact, own.quantity, own.cause, own.arm, own.time).estimate) < 0.1 * own.se
+    assert "exact by" in report_files(result, "pass", dict)["report.html"].decode()
 
 
 @pytest.mark.parametrize("covariates", [{}, {"z": NUMERIC}])

@@ -1,7 +1,7 @@
 """How far a value between two knots may lie from the pooled one.
 
 Inside a cell, only the number of events and their mean place are known. Events may all fall on a day of visits, or
-start late, so an interval allows for any spread with that mean, unless the cells around show a smooth curve.
+start late, so an interval allows for an uneven spread with that mean, unless the cells around show a smooth curve.
 """
 
 import numpy as np
@@ -12,6 +12,9 @@ from secure_fedcr.core.incidence import Points
 
 FAR_PLACE = 2.5  # standard errors between a cell's mean place and the smooth curve's
 STEEP = 3.0  # the ratio between two neighbouring cells' rates of events
+# Both were chosen on the cohorts of benchmarks/cohorts.py, as docs/validation.md describes.
+LIKELY_RISE = 0.2  # of a cell's events: how far an incidence may be off in its middle
+LIKELY_AREA = 0.35  # of the furthest that a time lost could be off
 
 
 def smooth_cells(knots: tuple[int, ...], counts: Floats, mean_places: Floats, noise: Floats) -> Bools:
@@ -66,3 +69,19 @@ def leeway(curve: Floats, knots: Ints, at: Points, patients: float, design_effec
     above = mass * np.where(at.lost, most_area, most_share) - own
     inside = now < length
     return np.maximum(below, 0) * inside, np.maximum(above, 0) * inside
+
+
+def likely(below: Floats, above: Floats, curve: Floats, knots: Ints, at: Points) -> tuple[Floats, Floats]:
+    """The part of each `leeway` that an interval allows for. It falls away toward the knots, so bands have no cliffs.
+
+    Where the first cell's events come late, there may have been none before. An interval then reaches as far down as
+    it could.
+    """
+    edges, cell = np.array([-1, *knots]), np.searchsorted(knots, at.ticks)
+    heights = np.concatenate([[0], curve[knots]])
+    along, rise = (at.ticks - edges[cell]) / np.diff(edges)[cell], np.diff(heights)[cell]
+    risen = divide(curve[at.ticks] - heights[cell], rise)
+    share, late = (along + risen) / 2, (cell == 0) * (3 * (1 - risen / along) - 0.5).clip(2 * LIKELY_AREA * at.lost, 1)
+    furthest = LIKELY_RISE * rise * (4 * share * (1 - share)).clip(0) ** 0.75
+    down, up = (np.where(at.lost, LIKELY_AREA * bound, np.minimum(bound, furthest)) for bound in (below, above))
+    return np.maximum(down, late * below), up

@@ -11,15 +11,16 @@ from secure_fedcr.core.incidence import Points, evaluate, points
 from secure_fedcr.core.inference import Projection, Series
 from secure_fedcr.core.splines import move_through
 from secure_fedcr.method import estimates
-from secure_fedcr.method.curves.between import bridge_variance, leeway
+from secure_fedcr.method.curves.between import bridge_variance, leeway, likely
 from secure_fedcr.method.curves.pilot import Pilot
 from secure_fedcr.method.curves.update import UpdateSums, site_pairs
-from secure_fedcr.method.estimates import ANY, ArmSeries
+from secure_fedcr.method.editions import Edition
+from secure_fedcr.method.estimates import ANY, ArmSeries, Times
 from secure_fedcr.method.precision import AT_RISK_STEP
 from secure_fedcr.method.requests import Part
 from secure_fedcr.method.weights.weighting import Weighting, analyses
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import ARMS, BOTH, AtRisk, Balance, Note, Result
+from secure_fedcr.result import ARMS, BOTH, AtRisk, Balance, Estimate, Note, Result
 
 # The Hessian stands in for the scores' own covariance, so the correction is not trusted past this share.
 LEAST_VARIANCE_LEFT = 0.25
@@ -82,7 +83,7 @@ def _remainder(pilot: Pilot, cause: int, opened: Opened, at: Points) -> tuple[Fl
 
 
 def _cause_series(
-    pilot: Pilot, opened: Opened, at: Points, cross: Mapping[int, Floats], corrected: bool
+    pilot: Pilot, opened: Opened, at: Points, cross: Mapping[int, Floats], edition: Edition
 ) -> dict[int, Series]:
     """Each cause at `at`, with the cross sums still those of the horizon."""
     updated, moved, found = {}, {}, {}
@@ -98,21 +99,31 @@ def _cause_series(
         value = np.clip(evaluate(curve, at) + _interpolate(known, correction, at, curve), 0, at.sensitivity)
         noise = np.hypot(opened.update(pilot, cause)[1], pilot.noise * known.sensitivity)
         added = _interpolate(known, noise / pilot.total, at, curve) ** 2
-        added += bridge_variance(curve, knots, at) * pilot.squares / pilot.total**2
+        bridge = bridge_variance(curve, knots, at) * pilot.squares / pilot.total**2
+        if edition.mended:  # a curve that starts late has had few events to wander by
+            straight = np.interp(np.arange(len(curve)), [-1, *knots], [0, *curve[knots]])
+            bridge *= np.minimum(divide(evaluate(curve, at), evaluate(straight, at)), 1)
+        added += bridge
         below: Floats = np.zeros(len(value))
         above = below
-        if corrected:
+        if edition.corrected:
             cells = pilot.layout.knots[cause + 1]
             rough = ~pilot.smooth.get(cause, np.zeros(len(cells), bool))[np.searchsorted(cells, at.ticks)]
             below, above = (rough * side for side in leeway(curve, knots, at, pilot.total, pilot.squares / pilot.total))
             reaches_zero = rough & (at.ticks < knots[0]) & (below >= evaluate(curve, at) * (1 - 1e-9))
             below = np.where(reaches_zero, value, below)
-        if corrected and pilot.layout.hidden:
+            if edition.mended:
+                below, above = likely(below, above, curve, knots, at)
+        if edition.corrected and pilot.layout.hidden:
             factor, remainder = _remainder(pilot, cause, opened, at)
             added += variance * (factor**2 - 1)
             below, above = below + remainder, above + remainder
         between = ~((at.ticks[:, None] == known.ticks) & (at.lost[:, None] == known.lost)).any(1)
         own_cross = cross[cause][at.lost.astype(int)] / pilot.total
+        if edition.mended:  # nothing shows that any event was at time 0, unless that is a knot
+            value, variance, added, below, above = np.where(
+                between & (at.ticks == 0), 0, [value, variance, added, below, above]
+            )
         found[cause] = Series(at.ticks, value, variance, added, own_cross, between, below, above)
     return found
 
@@ -139,18 +150,34 @@ def _variance_of_any(pilot: Pilot, opened: Opened, at: Points, parts: Floats) ->
     return np.maximum(variance, 0)
 
 
-def _arm_series(plan: Plan, pilot: Pilot, opened: Opened, cross: Mapping[int, Floats], corrected: bool) -> ArmSeries:
-    at = points(estimates.grid(plan, pilot.layout.horizon), pilot.layout.marks)
-    whole = _cause_series(pilot, opened, at, cross, corrected)
+def _times(plan: Plan, pilots: Sequence[Pilot]) -> Times:
+    """The usual ones, and every point at which a sum was opened."""
+    known = [target.points for pilot in pilots for target in pilot.targets.values()]
+    grid, lost = estimates.usual_times(plan)
+    return Times(
+        np.unique(np.concatenate([grid, *(own.ticks[~own.lost] for own in known)])),
+        np.unique(np.concatenate([lost, *(own.ticks[own.lost] for own in known)])),
+    )
+
+
+def _arm_series(
+    plan: Plan, pilot: Pilot, opened: Opened, cross: Mapping[int, Floats], edition: Edition, times: Times
+) -> ArmSeries:
+    at = points(*(ticks[ticks <= pilot.layout.horizon] for ticks in times))
+    whole = _cause_series(pilot, opened, at, cross, edition)
     if len(whole) == len(plan.causes):
         total = Series._make(np.sum(field, axis=0) for field in zip(*whole.values(), strict=True))
-        if corrected and ANY in pilot.targets:
+        if edition.corrected and ANY in pilot.targets:
             variance = _variance_of_any(pilot, opened, at, np.array([own.variance for own in whole.values()]))
         else:
             variance = _variance(pilot, ANY if ANY in pilot.targets else 0, opened, at)
         whole[ANY] = total._replace(ticks=at.ticks, variance=variance, interpolated=total.interpolated > 0)
-    found = {}
-    first_lost = len(at.ticks) - len(pilot.layout.marks)
+        if edition.mended:
+            below, above = np.linalg.norm(
+                [(own.below, own.above) for own in whole.values() if own is not whole[ANY]], axis=0
+            )
+            whole[ANY] = whole[ANY]._replace(variance=variance * (total.value > 0), below=below, above=above)
+    found, first_lost = {}, int((~at.lost).sum())
     for (key, series), lost in product(whole.items(), (False, True)):
         own = Series._make(field[first_lost:] if lost else field[:first_lost] for field in series)
         # Other times keep the horizon's ratio of the two standard errors.
@@ -202,7 +229,7 @@ def _balance(weighting: Weighting, sums: Mapping[int, Floats]) -> list[Balance]:
     return rows
 
 
-def _at_risk(plan: Plan, pilot: Pilot) -> list[AtRisk]:
+def _at_risk(plan: Plan, pilot: Pilot, edition: Edition) -> list[AtRisk]:
     arm, curves = ARMS[pilot.layout.arm], pilot.curves
     stay = curves.survival[-1] / curves.survival[-2]
     beyond = np.append(curves.at_risk[1:], curves.at_risk[-1] * stay) * pilot.total
@@ -211,6 +238,8 @@ def _at_risk(plan: Plan, pilot: Pilot) -> list[AtRisk]:
     rows = [AtRisk(arm=arm, time=0, patients=round(pilot.total))]
     for time, mark in times:
         patients = max(AT_RISK_STEP * round(beyond[mark] / AT_RISK_STEP), least)
+        if edition.mended and mark == pilot.layout.horizon and len(pilot.patients):  # that cell's own count
+            patients = round(pilot.patients[0, -1])
         rows.append(AtRisk(arm=arm, time=time, patients=patients, at_most=0 in pilot.layout.hidden))
     return rows
 
@@ -218,28 +247,33 @@ def _at_risk(plan: Plan, pilot: Pilot) -> list[AtRisk]:
 def finish(
     plan: Plan,
     sites: int,
-    corrected: bool,
+    edition: Edition,
     pilots: Sequence[Pilot],
     weighting: Weighting | None,
     opened: Opened,
     notes: Sequence[Note],
     reason: Callable[[int, int, int], str],
 ) -> Result:
-    """`reason(arm, target, tick)` says why a value is withheld. Without `corrected`, errors are as in format 1."""
-    rows, curves, notes = [], [], list(notes)
+    """`reason(arm, target, tick)` says why a value is withheld."""
+    rows, nearest, curves, notes = list[Estimate](), list[Estimate](), [], list(notes)
+    times = _times(plan, pilots) if edition.mended else estimates.usual_times(plan)
     # If the gate dropped every covariate, the weights are all 1.
     for analysis in BOTH if plan.covariates and not weighting else analyses(weighting):
         source = analysis if weighting else "unweighted"
         own = [pilot for pilot in pilots if pilot.analysis == source]
         cross, matrix = _fitting(own, weighting if source == "weighted" else None, opened.sums)
-        projection = Projection(matrix, LEAST_VARIANCE_LEFT, corrected)
-        arms = {p.layout.arm: _arm_series(plan, p, opened, cross[p.layout.arm], corrected) for p in own}
-        inferred = estimates.infer(plan, arms, projection)
-        rows += estimates.table(plan, analysis, inferred, "updated", reason)
-        curves += estimates.curves(plan, analysis, inferred)
+        projection = Projection(matrix, LEAST_VARIANCE_LEFT, edition.corrected, edition.mended)
+        arms = {p.layout.arm: _arm_series(plan, p, opened, cross[p.layout.arm], edition, times) for p in own}
+        inferred = estimates.infer(plan, arms, projection, times)
+        rows += (table := estimates.table(plan, analysis, inferred, "updated", reason, times))
+        nearest += estimates.nearest(plan, table, inferred, times) if edition.mended else ()
+        curves += estimates.curves(plan, analysis, inferred, times if edition.mended else None)
     if any(row.basis == "interpolated" for row in rows):
         text = "Values marked interpolated lie between two knots. They come from the spline, and are less exact."
-        text += " Their intervals allow for events that bunch, unless the curve is seen to be smooth there." * corrected
+        text += (
+            " Their intervals allow for events that bunch, unless the curve is seen to be smooth there."
+            * edition.corrected
+        )
         notes.append(Note(topic="interpolated", text=text))
     if any(pilot.sensitivity.weight for pilot in pilots):
         text = (
@@ -255,12 +289,16 @@ def finish(
         )
         notes.append(Note(topic="method", text=text))
     return Result(
+        format=3 if edition.mended else 1,
         plan=plan,
+        nearest=tuple(nearest),
         method=plan.analysis.method,
         sites=sites,
         estimates=tuple(rows),
         curves=tuple(curves),
-        at_risk=tuple(row for pilot in pilots if pilot.analysis == "unweighted" for row in _at_risk(plan, pilot)),
+        at_risk=tuple(
+            row for pilot in pilots if pilot.analysis == "unweighted" for row in _at_risk(plan, pilot, edition)
+        ),
         balance=tuple(_balance(weighting, opened.sums.balance)) if weighting and weighting.terms else (),
         notes=tuple(notes),
     )

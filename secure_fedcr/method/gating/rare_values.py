@@ -35,15 +35,19 @@ def _numbers(plan: Plan) -> Iterator[tuple[int, int]]:
     return ((c, arm) for c, covariate in enumerate(plan.covariates.values()) if covariate.ends for arm in (0, 1))
 
 
+def _takes_many(values: Floats) -> bool:
+    """The first rows usually settle it."""
+    return any(len(np.unique(own)) > COMMONEST[-1] + 1 for own in (values[:1000], values))
+
+
 def counted(plan: Plan, rows: Rows) -> dict[Group, int]:
-    """Each group, with what one site counts toward it. That is right as far as the gate's cap."""
-    found, enough = dict[Group, int](), plan.privacy.cap + 1 + COMMONEST[-1]
-    for c, arm in _numbers(plan):
-        start = slice(200 * enough)  # these rows settle it for a number with many values
-        _, sizes = np.unique(rows.covariates[c][start][rows.exposed[start] == arm], return_counts=True)
-        if len(sizes) < enough:
-            _, sizes = np.unique(rows.covariates[c][rows.exposed == arm], return_counts=True)
-        found |= {outside(plan, c, arm, d): int(np.sort(sizes)[:-d].sum()) for d in COMMONEST}
+    """Each group, with what one site counts toward it. Where the number takes many values, that is everybody."""
+    found = dict[Group, int]()
+    for c in dict(_numbers(plan)):
+        many = _takes_many(values := rows.covariates[c])
+        for arm in (0, 1):
+            sizes = np.zeros(0) if many else np.sort(np.unique(values[rows.exposed == arm], return_counts=True)[1])
+            found |= {outside(plan, c, arm, d): len(rows) if many else int(sizes[:-d].sum()) for d in COMMONEST}
     return found
 
 
@@ -64,7 +68,7 @@ def _without_rare(kept: Kept, rows: Rows) -> Rows:
     columns = list(rows.covariates)
     for (c, arm), commonest in kept.items():
         own = columns[c][in_arm := rows.exposed == arm]
-        if (merged := _nearest_common(own, commonest)) is not own:
+        if (merged := _nearest_common(own, commonest)) is not own and not _takes_many(rows.covariates[c]):
             columns[c] = columns[c].astype(np.float64)
             columns[c][in_arm] = merged
     return replace(rows, covariates=tuple(columns))

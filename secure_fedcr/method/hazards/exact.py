@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,15 @@ from secure_fedcr.core import cox, hazards
 from secure_fedcr.core.arrays import Floats, histograms, positions
 from secure_fedcr.core.inference import Projection
 from secure_fedcr.method import ratios
-from secure_fedcr.method.gating import events
-from secure_fedcr.method.hazards.models import Design, Fit, choose_designs, model_rows
+from secure_fedcr.method.gating import events, groups
+from secure_fedcr.method.hazards.models import ONE_LEVEL, Design, Fit, Key, wanted
+from secure_fedcr.method.hazards.rows import model_rows
 from secure_fedcr.method.weights.terms import Term
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import AnalysisName, HazardRatio, Model
-from secure_fedcr.rows import Rows
+from secure_fedcr.result import MODELS, AnalysisName, HazardRatio, Model
+from secure_fedcr.rows import Rows, concatenate
 
+_NO_EVENTS = "this level has no such event, so it is not estimable"
 Weights = tuple[Floats, Floats, Projection]  # each patient's weight and score, and what fitting takes off a variance
 
 
@@ -69,11 +72,59 @@ def _fit(plan: Plan, sites: Sequence[Rows], design: Design) -> Fit | str:
     return "a covariate separates the events, so a coefficient is not finite"
 
 
+def _main(plan: Plan, cause: int, rows: Rows, compared: Counter[Group], present: Sequence[Term]) -> Design:
+    """A level or an arm without events is not estimable, and leaves every other contrast as it is.
+
+    `compared` counts the events of each group that have something to be compared with at their site.
+    """
+    ended = rows[(rows.outcome == cause + 1) & (rows.tick <= plan.horizon)]
+    terms, immune, why = [], [], dict[tuple[str, int | None], str]()
+    for c, (name, covariate) in enumerate(plan.covariates.items()):
+        levels = range(len(covariate.categories) or 2)
+        passing = [level for level in levels if compared[events.with_level(plan, cause, c, (level,))]]
+        none = [level for level in levels if not groups.has_level(plan, c, level, ended).any()]
+        immune += [groups.with_level(plan, c, none, arm) for arm in (0, 1) if none]
+        why |= {(name, level): ONE_LEVEL for level in levels if level not in passing}
+        for level in none:
+            why[name, level] = _NO_EVENTS if groups.has_level(plan, c, level, rows).any() else "nobody has this level"
+        if len(passing) > 1:
+            term = next(term for term in present if term.name == name)
+            terms.append(replace(term, classes=tuple((level,) for level in passing)))
+        else:
+            varies = any(term.name == name for term in present)
+            why[name, None] = "all its events have one value, so it is not estimable" if none and varies else ONE_LEVEL
+    if empty := [arm for arm in (0, 1) if not (ended.exposed == arm).any()]:
+        immune += [groups.beyond(plan, arm, -1) for arm in empty]
+        why["", None] = "an arm has no such event, so it is not estimable"
+    exposure, adjusted = (
+        all(compared[events.in_arm(plan, cause, arm)] for arm in (0, 1)),
+        frozenset(["", *plan.covariates]),
+    )
+    return Design(Key(MODELS[0], cause, ""), tuple(terms), int(exposure), None, tuple(immune), why, adjusted)
+
+
+def _within(plan: Plan, main: Design, name: str, rows: Rows, compared: Counter[Group]) -> Design | None:
+    c, cause, labels = list(plan.covariates).index(name), main.key.cause, plan.covariates[name].categories
+    cells = {(i, arm): events.with_level(plan, cause, c, (i,), arm) for i in range(len(labels)) for arm in (0, 1)}
+    immune = [
+        groups.with_level(plan, c, [i], arm)
+        for (i, arm), own in cells.items()
+        if not groups.members(plan, own, rows).any()
+    ]
+    classes = tuple((i,) for i in range(len(labels)) if compared[cells[i, 0]] and compared[cells[i, 1]])
+    changes = {"exposure": len(classes), "subgroup": Term(c, name, classes, labels), "immune": (*main.immune, *immune)}
+    return replace(main, **changes) if classes else None  # type: ignore[arg-type]
+
+
 def regression(plan: Plan, sites: Sequence[Rows], terms: Sequence[Term]) -> dict[str, Any]:
-    """A level needs only one event here, at a site that has something to compare it with."""
-    sites, found = [rows for rows in sites if len(rows)], Counter[Group]()
-    for rows in sites:
-        found.update(events.counted(plan, rows))
-    designs = choose_designs(plan, lambda group: found[group] > 0, terms, private=False)
+    sites, compared, designs = [rows for rows in sites if len(rows)], Counter[Group](), dict[Key, Design | str]()
+    if keys := [key for key in wanted(plan) if key.model in MODELS[: len(plan.causes)]]:
+        rows = concatenate(sites)
+        for own in sites:
+            compared.update(events.counted(plan, own))
+        mains = [_main(plan, cause, rows, compared, terms) for cause in range(len(plan.causes))]
+    for key in keys:
+        design = _within(plan, mains[key.cause], key.subgroup, rows, compared) if key.subgroup else mains[key.cause]
+        designs[key] = replace(design, key=key) if design and design.width else "too few events"
     fits = {key: _fit(plan, sites, design) for key, design in designs.items() if isinstance(design, Design)}
     return model_rows(plan, designs, fits, "pooled")

@@ -4,7 +4,7 @@ Risk sets and censoring curves are each site's own, so only scores and Hessians 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
@@ -13,16 +13,19 @@ from secure_fedcr.core.arrays import Bools, Floats
 from secure_fedcr.core.logistic import positive_definite
 from secure_fedcr.method import precision
 from secure_fedcr.method.editions import Edition
-from secure_fedcr.method.gating import bins, groups
+from secure_fedcr.method.gating import bins, events, groups
 from secure_fedcr.method.gating.gate import Gate
-from secure_fedcr.method.gating.layout import lay_out
-from secure_fedcr.method.hazards.models import Design, Fit, Key, choose_designs, model_rows
+from secure_fedcr.method.gating.layout import Layout, lay_out
+from secure_fedcr.method.hazards.models import ONE_LEVEL, Design, Fit, Key, choose_designs
+from secure_fedcr.method.hazards.rows import model_rows
 from secure_fedcr.method.requests import Part, Steps, SumRequest, T, part
-from secure_fedcr.method.weights.terms import Term, choose_pairs, owners
+from secure_fedcr.method.weights.terms import Term, choose_pairs, dropped, owners
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
 
-OWN_ROUNDS = 2  # after those that it rides in
+OWN_ROUNDS = {False: 2, True: 8}  # at most, after those that it rides in; more from format 3
+ROUGHEST = 0.035  # the standard deviation of a standard error, as a share of it, that rounding may leave
+STEADY = 0.05  # how far a variance may have moved in the last step
 LONGEST_STEP = 1.5  # in log-hazard, between two levels or across one standard deviation
 OVERSHOT = 0.25  # the slope against the last step, over the slope that led to it
 SETTLED, NEARLY_SETTLED = 0.05, 1.0  # the last step, in squared standard errors
@@ -48,7 +51,7 @@ class _Model:
     inverse: Floats | None = None  # of the last Hessian, once that is opened finely
     before: tuple[Floats, Floats] | None = None  # the last round's coefficients and score
     last_step: float = np.inf
-    fit: Fit | str = "the fit did not settle in the rounds allowed"
+    fit: Fit | str = "the fit did not settle, as happens with a very skewed number. Give that covariate `cuts`"
 
     @property
     def robust_entries(self) -> tuple[Any, Any]:
@@ -83,20 +86,41 @@ def _start_of_step(model: _Model, score: Floats) -> tuple[Floats, Floats]:
     return start + share * step, first + share * (score - first)
 
 
+def _mended(plan: Plan, gate: Gate, layouts: Sequence[Layout], gone: Mapping[str, str], design: Design) -> Design | str:
+    """The design, with the true reason for each covariate that it lacks. `gone` has those that the gate dropped."""
+    cause, inside = design.key.cause, {term.name for term in design.terms}
+    if any(cause + 1 in layout.hidden for layout in layouts):  # test_a_regression_does_not_count_a_withheld_arm
+        return "the cause has too few events in one arm, which the model would give away"
+    why: dict[tuple[str, int | None], str] = {(name, None): text.rstrip(".") for name, text in gone.items()}
+    cells = sum(len(layout.knots[cause + 1]) for layout in layouts)
+    for c, name in ((c, name) for c, name in enumerate(plan.covariates) if name not in inside and name not in gone):
+        levels = range(len(plan.covariates[name].categories) or 2)
+        # With so many events some level would have passed, if the sites had anybody to compare it with.
+        if cells > len(levels) and not any(gate[events.with_level(plan, cause, c, (level,))] for level in levels):
+            why[name, None] = ONE_LEVEL
+    return replace(design, why=why, adjusted=frozenset(name for (name, _), text in why.items() if text == ONE_LEVEL))
+
+
+def _doubtful(inverse: Floats, noise: Floats) -> frozenset[int]:
+    """The columns whose errors the Hessian's rounding moves too far. `noise` is its upper triangle."""
+    spread = np.sqrt(np.einsum("ja,jb,ab->j", inverse**2, inverse**2, noise**2 * (4 - 3 * np.eye(len(noise)))))
+    return frozenset(np.flatnonzero(spread > ROUGHEST * np.diag(inverse)).tolist())
+
+
 class Regression:
     """It is told what the other rounds find out, and asks for one more step of every model that has not settled."""
 
     def __init__(self, plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], edition: Edition) -> None:
-        self.plan, self.sites = plan, sites
+        self.plan, self.sites, self.mended = plan, sites, edition.mended
         self.edges = bins.edges_of(plan, edition, precision.REGRESSION_BIN)
         self.designs = choose_designs(plan, gate.__getitem__, terms, private=True)
         if not all(gate[groups.beyond(plan, arm, plan.horizon)] for arm in (0, 1)):
             self.designs = dict.fromkeys(self.designs, "too few in an arm are followed beyond the horizon")
-        if edition.mended:  # the Hessian counts a cause's events: test_a_regression_does_not_count_a_withheld_arm
-            hidden = {outcome - 1 for layout in lay_out(plan, gate, edition) for outcome in layout.hidden}
-            reason = "the cause has too few events in one arm, which the model would give away"
-            self.designs |= {
-                key: reason for key, own in self.designs.items() if key.cause in hidden and isinstance(own, Design)
+        if edition.mended:
+            layouts, gone = lay_out(plan, gate, edition), dropped(plan, gate)
+            self.designs = {
+                key: _mended(plan, gate, layouts, gone, own) if isinstance(own, Design) else own
+                for key, own in self.designs.items()
             }
         self.models = {
             key: _Model(
@@ -170,7 +194,9 @@ class Regression:
         hessian, floor = hessian + np.triu(hessian, 1).T, float(np.median(np.diag(noise)))
         if self._finely and np.linalg.eigvalsh(hessian)[0] < floor:
             model.last_step = 0
-            model.fit = "a covariate separates the events, hardly varies within sites, or repeats another"
+            model.fit = (
+                "a covariate separates the events, hardly varies within sites, or repeats another. Drop that one"
+            )
             return
         repaired = positive_definite(hessian, 3 * floor)
         inverse = np.linalg.inv(repaired)
@@ -183,7 +209,15 @@ class Regression:
             # The sites applied the Hessian of one step before. Rounding the score adds an error of its own.
             moved = np.diag(inverse) / np.diag(model.inverse)
             covariance = covariance * np.outer(moved, moved) + np.diag(inverse**2 @ parts.score.noise**2)
-            if np.diag(covariance).min() > 0:
+            if self.mended:
+                doubtful = _doubtful(inverse, noise)
+                steady = all(abs(ratio - 1) < STEADY + 4 * ROUGHEST or j in doubtful for j, ratio in enumerate(moved))
+                if steady and distance < 4 * SETTLED and np.diag(covariance).min() > 0:
+                    model.fit = Fit(
+                        model.design, model.coefficients / scale, covariance / np.outer(scale, scale), doubtful
+                    )
+                    model.last_step = distance
+            elif np.diag(covariance).min() > 0:
                 model.fit = Fit(model.design, model.coefficients / scale, covariance / np.outer(scale, scale))
                 model.last_step = distance
         model.information, model.inverse = np.diag(repaired), inverse if self._finely else None
@@ -194,7 +228,9 @@ class Regression:
 
     def finish(self) -> Steps[dict[str, Any]]:
         """The result's `regression` and `subgroups`."""
-        for _ in range(OWN_ROUNDS):
+        for _ in range(OWN_ROUNDS[self.mended]):
             if request := self.request():
                 self.take(request, (yield from request.ask()))
-        return model_rows(self.plan, self.designs, {key: model.fit for key, model in self.models.items()}, "updated")
+        return model_rows(
+            self.plan, self.designs, {key: model.fit for key, model in self.models.items()}, "updated", self.mended
+        )

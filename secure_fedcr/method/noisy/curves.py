@@ -73,6 +73,14 @@ def _by_arm(arms: Mapping[int, Blurred]) -> ByArm:
     return numbers
 
 
+def _from_nothing(curve: Curve) -> Curve:
+    """A curve starts with no event, unless those at time 0 stand out from the noise."""
+    none = float(curve.quantity == "survival" and curve.arm != "difference")
+    if not curve.lower[0] - 1e-12 <= none <= curve.upper[0] + 1e-12:
+        return curve
+    return curve.model_copy(update={key: (none, *getattr(curve, key)[1:]) for key in ("estimate", "lower", "upper")})
+
+
 def noisy(plan: Plan, name: AnalysisName, arms: Sequence[Arm]) -> tuple[list[Estimate], list[Curve], list[Note]]:
     found = {i: _series(plan, arm, arm.blur) for i, arm in enumerate(arms) if arm.blur and arm.reach >= 0}
     keys = [(lost, target) for lost in (False, True) for target in (*range(len(plan.causes)), ANY)]
@@ -91,7 +99,8 @@ def noisy(plan: Plan, name: AnalysisName, arms: Sequence[Arm]) -> tuple[list[Est
             "may not cover. In a further study, list the `visits` or ask for more `stretches`, under [time]."
         )
         notes.append(Note(topic="method", text=text))
-    return estimates.table(plan, name, inferred, "noisy", reason), estimates.curves(plan, name, inferred), notes
+    curves = list(map(_from_nothing, estimates.curves(plan, name, inferred)))
+    return estimates.table(plan, name, inferred, "noisy", reason), curves, notes
 
 
 def exact(plan: Plan, name: AnalysisName, arms: Sequence[Arm]) -> tuple[list[Estimate], list[Curve], list[Note]]:

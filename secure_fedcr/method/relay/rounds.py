@@ -270,7 +270,7 @@ def relay(plan: Plan, sites: int, wanted: Analyses, edition: Edition) -> Steps[R
     return finish(
         plan,
         sites,
-        edition.corrected and is_safe(plan),
+        edition if is_safe(plan) else edition._replace(corrected=False, mended=False),
         pilots,
         weighting,
         opened,

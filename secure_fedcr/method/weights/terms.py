@@ -37,6 +37,11 @@ class Term:
     def labels(self) -> list[str]:
         return [" or ".join(self.levels[i] for i in own) if self.levels else "" for own in self.classes]
 
+    def contrasts(self) -> list[str]:
+        """A name for each column. It says what the reference is, unless that is just the plan's first level."""
+        reference, *labels = self.labels()
+        return [f"{label} against {reference}" if self.classes[0] != (0,) else label for label in labels]
+
 
 def has_level(values: Array, levels: Sequence[int]) -> Bools:
     """As `np.isin`, but many times faster for a few levels."""
@@ -110,11 +115,23 @@ def _term(plan: Plan, gate: Gate, c: int, earlier: Sequence[Term]) -> Term | str
     return term
 
 
+def _chosen(plan: Plan, gate: Gate) -> dict[str, Term | str]:
+    found: dict[str, Term | str] = {}
+    for c, name in enumerate(plan.covariates):
+        found[name] = _term(plan, gate, c, [term for term in found.values() if isinstance(term, Term)])
+    return found
+
+
+def dropped(plan: Plan, gate: Gate) -> dict[str, str]:
+    """Why, by covariate."""
+    return {name: why for name, why in _chosen(plan, gate).items() if isinstance(why, str)}
+
+
 def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
     """A level that fails in either arm joins one that passes. A covariate left with one class is dropped."""
     terms, texts = list[Term](), []
-    for c, name in enumerate(plan.covariates):
-        if isinstance(term := _term(plan, gate, c, terms), str):
+    for name, term in _chosen(plan, gate).items():
+        if isinstance(term, str):
             texts.append(f"The analysis is NOT adjusted for {name}: {term}")
             continue
         terms.append(term)
