@@ -24,6 +24,7 @@ class Policy(Record):
     allow_keyed_gate: bool = added(True, strict=True)
     allow_subtraction: bool = added(False, strict=True)  # of a group that failed the gate, by a further study
     max_epsilon: float = added(10.0, ge=0, strict=True, allow_inf_nan=False)  # all noisy studies of a cohort together
+    require_review: bool = added(False, strict=True)  # a person releases each of the site's messages
     approver: str = added("", pattern=r"^(|auditor|([0-9]{5} ?){8})$")  # whose decision on a proposal a site needs
 
     @property

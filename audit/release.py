@@ -112,6 +112,7 @@ class Disclosure:
     gate: dict[Group, bool] = field(default_factory=dict)
     releases: list[Release] = field(default_factory=list)
     contradicted: list[Release] = field(default_factory=list)  # counts that came out smaller than the gate had said
+    counts: dict[Group, tuple[int, int]] = field(default_factory=dict)  # the round that opened each, and its value
     patients: dict[str, int] = field(default_factory=dict)  # by arm, once opened
     first_gate: dict[Group, bool] = field(default_factory=dict)  # if the plan was then coarsened, and gated anew
     changes: list[str] = field(default_factory=list)  # how it was coarsened

@@ -54,9 +54,15 @@ Progress = Literal["finished", "not started", "unfinished", "aborted"]
 _NONE_COMPARED = "Every party works the result out from the shares. No published file was compared."
 _UNFINISHED: dict[Progress, str] = {
     "not started": "This log holds only a proposal, so there is nothing to audit yet. To decide on it before it runs, "
-    "use `secure-fedcr brief` and `secure-fedcr decide`.",
+    "read its brief, which `secure-fedcr brief` writes. `secure-fedcr decide` signs a decision.",
     "unfinished": "This log has no end, so it is not a pass. The study may still be under way.",
     "aborted": "A party ended this study early, so it is not a pass and has no result to publish.",
+}
+_NEXT: dict[Progress, str] = {
+    "not started": "Audit it again once it has run.",
+    "unfinished": "Ask the coordinator whether the study is over. If it is, get the log again from a site.",
+    "aborted": "Nothing needs mending: a party may end a study. Keep this log, since a later study of the same "
+    "patients is judged beside it.",
 }
 
 
@@ -86,6 +92,12 @@ class CurveAccount(Record):
     knots: tuple[float, ...]  # in the plan's unit; those off the grid are left out, as they may be patients' times
 
 
+class OpenedCount(Record):
+    round: int
+    group: str
+    patients: str
+
+
 class AuditReport(Record):
     """The outcome of an audit. `verdict` is the worst of the findings' verdicts."""
 
@@ -112,6 +124,9 @@ class AuditReport(Record):
     corrections: tuple[str, ...] = ()  # what a later release would report otherwise
     changes: tuple[str, ...] = ()  # how the plan was coarsened after the gate
     possible_leaks: tuple[str, ...] = added(())  # what the log's format did not yet stop
+    question: str = added("")
+    counts: tuple[OpenedCount, ...] = added(())
+    at_this_site: tuple[str, ...] = added(())  # in a site's own copy: the overlap that it accepted, and why
     noisy: bool = added(False)
     epsilon: float | None = added(None)  # none without a key
     protection: tuple[str, ...] = added(())  # what the noise means for a patient
@@ -137,6 +152,9 @@ class Evidence:
     replayed: bool = False  # to the end, or as far as an unfinished log goes
     corrections: Sequence[str] = ()
     possible_leaks: Sequence[str] = ()
+    counts: Sequence[OpenedCount] = ()
+    question: str = ""
+    ended_by: str = ""  # who aborted, and why
     more: list[Finding] = field(default_factory=list)  # on a decision, or on other logs
     unread: Mapping[Kind, int] = field(default_factory=dict)  # shares that the key does not open
     key_of: str = ""
@@ -271,6 +289,10 @@ def _findings(evidence: Evidence, policy: Policy, messages: int) -> list[Finding
         checked["R4"] = checked["R14"] = True
     rules = OF_A_NOISY_LOG if noisy else RULES_BY_FORMAT[evidence.chain.format if evidence.chain else LOG_FORMAT]
     found = [finding(rule, texts[rule].strip(), faults[rule], checked=checked[rule], noisy=noisy) for rule in rules]
+    if unfinished:
+        found = [
+            own.model_copy(update={"remedy": _NEXT[evidence.progress]}) if own.rule == "R2" else own for own in found
+        ]
     return found + evidence.more
 
 
@@ -322,6 +344,8 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
         progress=evidence.progress,
         corrections=tuple(evidence.corrections),
         possible_leaks=tuple(evidence.possible_leaks),
+        question=evidence.question,
+        counts=tuple(evidence.counts),
         changes=tuple(study.changes) if study else (),
         log_format=chain.format if chain else 1,
         gate=study.kind_of_gate if study else None,
@@ -334,6 +358,8 @@ def build_report(evidence: Evidence, policy: Policy) -> AuditReport:
         report = report.model_copy(update={"opened": tuple(_opened(study, chain))})
     if report.headline != report.verdict:
         checked = " Every rule was checked as far as the log goes, and no other failed." * evidence.replayed
-        summary = _UNFINISHED[report.progress] + checked * (report.progress != "not started")
+        summary = f"{_UNFINISHED[report.progress]} {evidence.ended_by}".strip() + checked * (
+            report.progress != "not started"
+        )
         report = report.model_copy(update={"summary": summary})
     return report

@@ -70,15 +70,8 @@ RULES = {
         "The published result follows from the log, and every site signed it.",
         "Do not publish these files. Take the result from a site, which derives its own from the log.",
     ),
-    "R14": Rule(
-        "The blind test shows no count to a site, even one that also coordinates or audits.",
-        "Confirm that no site had the coordinator's or the auditor's key. If one may have, treat the small counts as "
-        "known to it. A larger roster gets a test that needs no such trust.",
-    ),
-    "R15": Rule(
-        "No site said that it had put the same patients into another study.",
-        "Ask those sites who accepted the risk. Get the other studies' logs, and give them all to one audit.",
-    ),
+    "R14": Rule("The blind test shows no count to a site, even one that also coordinates or audits.", ""),
+    "R15": Rule("No site had put the same patients into another study that could be subtracted from this one.", ""),
     "R16": Rule(
         "The study ran as an officer had approved it beforehand.",
         "Check that this is the decision on this study, and that the audit has the policy under which it was made.",
@@ -89,8 +82,8 @@ RULES = {
     ),
     "R18": Rule(
         "The opened total holds the noise that the plan fixes.",
-        "Ask every site which software it ran, and for its own audit. With too little noise, treat the totals as "
-        "disclosed to the parties, and do not publish. With too much, do not rely on the intervals.",
+        "Ask every site which software it ran, and for its own audit. Treat the totals as disclosed to the parties, "
+        "and do not publish.",
     ),
     "R19": Rule(
         "The study went on with at least as many sites as the plan needs, and every one of them is in the total.",
@@ -107,9 +100,39 @@ NOISY_RULES = RULES | {
     "R4": RULES["R4"]._replace(sentence="The plan's noise protects patients at least as well as the policy asks."),
     "R12": RULES["R12"]._replace(sentence="The one request is for the sums and the noise that the plan fixes."),
     "R13": RULES["R13"]._replace(sentence="The published result follows from the sites' signed messages."),
+    "R15": Rule("Patients were not selected or weighted by what an earlier study had followed them for.", ""),
+}
+# A finding for review says what happened, what to weigh, and what would make it acceptable.
+REVIEWS = {
+    "R11": Rule(
+        "Some sites showed numbers of their own, without masks.",
+        "Weigh whether those sites mind the others seeing their rough size and smoothed curves. It is acceptable if "
+        "each has agreed to that. The method aggregate shows none of it.",
+    ),
+    "R14": Rule(
+        "The blind test was of the kind that relies on the coordinator and the auditor.",
+        "Weigh whether either of them belongs to one of the sites. It is acceptable if no site had the key of either. "
+        "If one may have, treat the small counts as known to it. A larger roster gets a test that needs no such trust.",
+    ),
     "R15": Rule(
-        "Patients were not selected or weighted by what an earlier study had followed them for.",
-        "Ask those sites who accepted it. The proof does not cover that earlier outcome in this study.",
+        "Some sites had put the same patients into another study, and a person there accepted the risk.",
+        "Weigh how far the earlier study got, and what differs. It is acceptable if that one opened no total, or if "
+        "the two differ by no small group of patients. Your data manager's copy of this page says what your own site "
+        "was told. They can also give both logs to one audit, which then judges the difference as rule R17.",
+    ),
+    "R17": Rule(
+        "What the other studies give when subtracted from this one could not all be judged.",
+        "Weigh how many patients the studies differ by. It is acceptable if the sites confirm that they are none, or "
+        "well over the minimum. Otherwise publish one study's result at most.",
+    ),
+    "R18": Rule(
+        "The opened total holds more noise than the plan fixes.",
+        "That does no harm to privacy, so it is acceptable to you. The analyst should not rely on the intervals.",
+    ),
+    "R20": Rule(
+        "A study selects or weights patients by what an earlier one had followed them for.",
+        "Weigh how sensitive that outcome is, since the proof does not cover it there. It is acceptable if you would "
+        "let it be used as any other characteristic of a patient.",
     ),
 }
 
@@ -146,4 +169,6 @@ def finding(
     distinct = tuple(dict.fromkeys(faults))
     verdict = worst([Verdict.PASS if checked else Verdict.NOT_CHECKABLE, *(fault.verdict for fault in distinct)])
     sentence, remedy = (NOISY_RULES if noisy else RULES)[rule]
+    if any(fault.verdict is Verdict.REVIEW for fault in distinct) and verdict is not Verdict.FAIL:
+        sentence, remedy = REVIEWS["R20" if noisy and rule == "R15" else rule]
     return Finding(rule=rule, sentence=sentence, verdict=verdict, evidence=evidence, faults=distinct, remedy=remedy)

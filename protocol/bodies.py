@@ -81,6 +81,8 @@ class Reason(StrEnum):
     PLAN_ERROR = "plan-error"
     PRIVACY_CONCERN = "privacy-concern"
     MISBEHAVIOUR = "misbehaviour"
+    SITE_SILENT = "site-silent"  # this and the next are from format 3
+    HOME_LOST = "home-lost"
 
 
 class Abort(Padded):

@@ -86,6 +86,10 @@ class Identity:
         signing = self.signing_key.public_key().public_bytes_raw()
         return Card(name=self.name, ed25519=signing, ml_kem=lattice, x25519=curve)
 
+    def in_role(self, role: Literal["coordinator", "auditor"]) -> "Identity":
+        """Further keys under the same name, for a party that has this role too. One key file then serves them all."""
+        return Identity(self.name, ciphers.derive(self.seed, f"role/{role}"))
+
 
 class KeyFile(Record):
     format: Literal[1] = 1

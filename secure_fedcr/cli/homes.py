@@ -1,16 +1,21 @@
 """What the commands of a site and of the coordinator share: their options, their keys, and stepping."""
 
+import math
 import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from protocol.errors import UsageError
+from protocol.errors import Error, UsageError
 from secure_fedcr.cli.terminal import say, unlock
 
 if TYPE_CHECKING:
     from protocol.identity import Identity
+    from protocol.mailbox import Mailbox
+    from secure_fedcr.network.step import Stepper
     from secure_fedcr.network.stored import StoredStudy
 
 REMINDER = 600  # seconds after which a fault that has not passed is told again
@@ -28,6 +33,8 @@ Study = Annotated[str, typer.Option(metavar="FINGERPRINT", help="Which study, if
 MailboxUrl = Annotated[
     str, typer.Option(metavar="URL", help="A shared folder, s3://bucket/path or sftp://user@host/path.")
 ]
+Watch = Annotated[bool, typer.Option("--watch", help="Go on stepping until the study ends.")]
+INTERVAL = 10.0  # seconds between looks at the mailbox
 OtherMailbox = Annotated[str, typer.Option(metavar="URL", help="Use this mailbox in place of the stored one.")]
 
 
@@ -39,46 +46,95 @@ def identity_in(home: Path) -> "Identity":
     return unlock(home / KEY)
 
 
-def stored_in(home: Path, study: str) -> "StoredStudy":
-    from secure_fedcr.network.home import find_study
+def stored_in(home: Path, study: str, coordinator: bool = False) -> "StoredStudy":
+    """A lead hospital has both sides of a study. It is the site's, unless the `coordinator`'s is asked for."""
+    from secure_fedcr.network.home import find_roles
     from secure_fedcr.network.stored import StoredStudy
 
-    return StoredStudy(find_study(home, study), identity_in(home))
+    return StoredStudy(find_roles(home, study)[0 if coordinator else -1], identity_in(home))
+
+
+def _step_each(steppers: Sequence["Stepper"], box: "Mailbox") -> str:
+    """What they wait for. A lead hospital's two roles take turns for as long as either gets further."""
+    from secure_fedcr.network import progress
+
+    while True:
+        before = [(own.stored.view.chain.round, bool(own.stored.answer)) for own in steppers]
+        waiting = [own.step(box) for own in steppers]
+        if len(steppers) == 1 or before == [(own.stored.view.chain.round, bool(own.stored.answer)) for own in steppers]:
+            break
+    first, view = steppers[0], steppers[0].stored.view
+    if first.paused or not any(waiting):
+        return waiting[0]
+    lines = [waiting[0], *(text for text in waiting[1:] if steppers[-1].stored.held)]
+    if first.stored.state.lead and len(steppers) == 1 and view.chain.round == 1:
+        lines.append("Your own site is among them: join with `secure-fedcr join`, as the others do.")
+    return "\n".join([*filter(None, lines), f"  {progress.stage(view)} {progress.since(first.stored)}"])
 
 
 def run_steps(
-    folder: Path, identity: "Identity", mailbox: str = "", interval: float | None = None, proceed: bool = False
+    folders: Sequence[Path],
+    identity: "Identity",
+    mailbox: str = "",
+    interval: float | None = None,
+    proceed: bool = False,
 ) -> None:
-    """Step once, or with an `interval` until the study ends."""
+    """Step each of a study's roles once, or with an `interval` until the study ends."""
     from protocol.files import may_pass
     from protocol.mailbox import MailboxError, open_mailbox
+    from secure_fedcr.network import progress
     from secure_fedcr.network.home import load_state, locked
     from secure_fedcr.network.step import Stepper
     from secure_fedcr.network.stored import StoredStudy
 
-    with locked(folder), open_mailbox(mailbox or load_state(folder).mailbox) as box:
-        stepper, said, sound = None, "", time.monotonic()
+    with ExitStack() as held:
+        for folder in folders:
+            held.enter_context(locked(folder))
+        box = held.enter_context(open_mailbox(mailbox or load_state(folders[0]).mailbox))
+        steppers, said, sound, news = list[Stepper](), "", time.monotonic(), math.inf
+        voices = [say] if len(folders) == 1 else [lambda _: None, say]  # both roles would tell of the same rounds
         while True:
             try:
-                stepper = stepper or Stepper(StoredStudy(folder, identity), say, proceed)
-                waiting, sound = stepper.step(box), time.monotonic()
+                roles = zip(folders, voices, strict=True)
+                steppers = steppers or [Stepper(StoredStudy(own, identity), voice, proceed) for own, voice in roles]
+                waiting, sound = _step_each(steppers, box), time.monotonic()
             except (MailboxError, OSError) as error:
                 passing = error.passing if isinstance(error, MailboxError) else may_pass(error)
                 # A halt that may not have reached the disk must not be forgotten by starting afresh.
-                if interval is None or not passing or (stepper and stepper.stored.state.halted):
+                if interval is None or not passing or any(own.stored.state.halted for own in steppers):
                     raise
                 if isinstance(error, OSError):
-                    stepper = None  # it may know of a round that is not on disk
+                    steppers = []  # they may know of a round that is not on disk
                 waiting = f"{str(error).rstrip('.')}. Trying again."
                 if lasted := (time.monotonic() - sound) // REMINDER * REMINDER:
                     waiting += f" This has lasted {lasted / 60:.0f} minutes, and may need a person to mend it."
             if waiting != said and waiting:
                 say(said := waiting)
-            if not waiting or interval is None or (stepper and stepper.paused):
+                news = sound
+            elif waiting and steppers and sound - news > REMINDER:
+                say(f"  {progress.if_silent(steppers[0].stored.view)} Ctrl+C stops this, and loses nothing.")
+                news = math.inf
+            if not waiting or interval is None or any(own.paused for own in steppers):
                 break
             time.sleep(interval)
     if not waiting:
         say(f"The study is finished. Open {folder / 'report.html'}. The full log is {folder / 'log'}.")
+        say(f"For your privacy officer, print the first two pages of {folder / 'audit.html'}.")
+    elif interval is None and steppers and not steppers[0].paused:
+        say("  `secure-fedcr status` says what can be done if a site stays silent.")
+
+
+def notice_aborts(home: Path, identity: "Identity") -> None:
+    """So that a study which has been ended does not stand in a new one's way, or hold its budget."""
+    from protocol.mailbox import open_mailbox
+    from secure_fedcr.network.home import is_over, locked, studies
+    from secure_fedcr.network.step import Stepper
+    from secure_fedcr.network.stored import StoredStudy
+
+    for folder, state in studies(home).items():
+        if not is_over(folder, state):
+            with suppress(Error, OSError), locked(folder), open_mailbox(state.mailbox) as box:
+                Stepper(StoredStudy(folder, identity), say).notice_abort(box)
 
 
 def send_abort(stored: "StoredStudy", reason: str, mailbox: str = "") -> str:

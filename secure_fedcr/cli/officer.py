@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from protocol.errors import UsageError
+from secure_fedcr.cli.homes import HOME, Home
 from secure_fedcr.cli.terminal import PolicyName, expanded, say, say_verdict, unlock
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ def brief(
     out: Annotated[Path, typer.Option(metavar="FILE")] = Path("brief.html"),
     policy: PolicyName = "cms",
     fingerprint: Fingerprint = "",
+    home: Home = HOME,
 ) -> None:
     """Write one page for an IRB to approve, before any data are read.
 
@@ -64,17 +66,24 @@ def brief(
     """
     from audit.policy import load_policy
     from protocol import files
+    from secure_fedcr.network.history import earlier_studies
     from secure_fedcr.reading.plan_file import load_plan
     from secure_fedcr.study.brief import of_plan, of_proposal
 
     if out.exists():
         raise UsageError(f"{out} already exists, and was not changed. Give another --out.")
     if key:
-        made = of_proposal(_proposal(source, unlock(key), fingerprint), load_policy(policy))
+        channel = _proposal(source, unlock(key), fingerprint)
+        took_part = (key.parent / "studies").exists()  # an officer's own home has no record of studies
+        made = of_proposal(
+            channel,
+            load_policy(policy),
+            earlier_studies(key.parent if took_part else home, channel.charter.fingerprint),
+        )
     elif source.is_dir() or source.suffix in (".json", ".sfcr"):
         raise UsageError("A proposal is encrypted. Give the key of the auditor, the coordinator or a site with --key.")
     else:
-        made = of_plan(load_plan(source), site or (), load_policy(policy))
+        made = of_plan(load_plan(source), site or (), load_policy(policy), earlier_studies(home))
     files.write_durably(out, made.page())
     say("\n".join([*made.problems, f"Open {out}, and print it."]))
 
@@ -139,6 +148,9 @@ def show(
     say(f"Signed by:   {account.sender}\nReadable by: {account.readers}\n{account.holds}")
     for line in account.opens:
         say(f"  {line}")
+    if counts := [count for count in report.counts if count.round == account.round]:
+        say("With the other sites' messages, this round opened these counts of patients:")
+        say("\n".join(f"  {count.group}: {count.patients}" for count in counts))
 
 
 def decide(

@@ -11,10 +11,13 @@ from protocol.errors import UsageError
 from secure_fedcr.cli import terminal
 from secure_fedcr.cli.homes import (
     HOME,
+    INTERVAL,
     Home,
     OtherMailbox,
     Study,
+    Watch,
     identity_in,
+    notice_aborts,
     run_steps,
     send_abort,
     stored_in,
@@ -47,7 +50,12 @@ def keygen(
             raise UsageError(f"There is no terminal to ask for a passphrase on. Set {terminal.PASSPHRASE}.")
         secret = typer.prompt("Passphrase", hide_input=True, confirmation_prompt=True)
     create_identity(home, identity := Identity(name), secret)
-    say(f"Keep {home / KEY} private, and back it up. Send {home / CARD} to the coordinator.")
+    say(
+        f"Keep the whole of {home} private, on a drive that will last. It will hold the record of every study, and of "
+        f"its budget. A copy of {KEY} can read old logs, but cannot carry on a study. Never put an older copy of the "
+        "folder back in place of a newer one: the site would forget what it has already given away."
+    )
+    say(f"Send {home / CARD} to the coordinator.")
     say(f"Its fingerprint, to read over the telephone: {identity.card.fingerprint}")
 
 
@@ -64,10 +72,10 @@ def card(file: Annotated[Path, typer.Argument(metavar="CARD", help="A public car
 
 
 def step(
-    watch: Annotated[bool, typer.Option("--watch", help="Repeat until the study ends.")] = False,
+    watch: Watch = False,
     interval: Annotated[
         float, typer.Option(min=0.05, max=86400, metavar="SECONDS", help="Between looks at the mailbox.")
-    ] = 10,
+    ] = INTERVAL,
     mailbox: OtherMailbox = "",
     study: Study = "",
     home: Home = HOME,
@@ -76,25 +84,32 @@ def step(
 
     Example: secure-fedcr step --watch
     """
-    from secure_fedcr.network.home import find_study
+    from secure_fedcr.network.home import find_roles
 
-    run_steps(find_study(home, study), identity_in(home), mailbox, interval if watch else None)
+    run_steps(find_roles(home, study), identity_in(home), mailbox, interval if watch else None)
 
 
-def _late(stored: "StoredStudy") -> str:
-    """Whose answers to the open round the coordinator's mailbox lacks."""
+def _say_waiting(stored: "StoredStudy") -> None:
     from protocol import post
     from protocol.mailbox import MailboxError, open_mailbox
+    from secure_fedcr.network import progress
 
     view = stored.view
+    say(f"{progress.stage(view)} {progress.since(stored)}")
     try:
         with open_mailbox(stored.state.mailbox) as box:
-            entries = post.entries(box.names(), stored.state.fingerprint)
+            late = progress.late(view, post.entries(box.names(), stored.state.fingerprint))
     except MailboxError as error:
-        return str(error)
-    answered = {entry.sender for entry in entries if entry.round == view.chain.round}
-    late = [site for site in view.speakers if site not in answered]
-    return f"Waiting for {', '.join(map(view.charter.label, late))}." if late else "All have answered. Step again."
+        say(str(error))
+        return
+    if late:
+        say(f"Waiting for {', '.join(late)}.\n{progress.if_silent(view)}")
+    else:
+        say(
+            "All have answered. Step again." if not stored.state.site else "All have answered. The coordinator is next."
+        )
+    if stored.state.pause:
+        say("The study will pause after the test of group sizes, until you run `secure-fedcr resume`.")
 
 
 def status(study: Study = "", home: Home = HOME) -> None:
@@ -103,6 +118,7 @@ def status(study: Study = "", home: Home = HOME) -> None:
     Example: secure-fedcr status
     """
     from secure_fedcr.network.consent import after_gate
+    from secure_fedcr.network.home import find_roles
 
     stored = stored_in(home, study)
     view, state = stored.view, stored.state
@@ -117,10 +133,7 @@ def status(study: Study = "", home: Home = HOME) -> None:
             "Finished." if (stored.folder / "result.json").exists() else "Finished. Step once more to write the result."
         )
     else:
-        speakers = ", ".join(map(view.charter.label, view.speakers))
-        say(f"Round {view.chain.round} ({view.round_name}) is open, for {speakers}.")
-        if not state.site:
-            say(_late(stored))
+        _say_waiting(stored_in(home, study, coordinator=True) if len(find_roles(home, study)) > 1 else stored)
         if view.me in view.speakers:
             say(
                 "Your answer "
@@ -130,7 +143,10 @@ def status(study: Study = "", home: Home = HOME) -> None:
 
 def abort(
     reason: Annotated[
-        Literal["withdrawn", "data-changed", "plan-error", "privacy-concern", "misbehaviour"], typer.Option()
+        Literal[
+            "withdrawn", "data-changed", "plan-error", "privacy-concern", "misbehaviour", "site-silent", "home-lost"
+        ],
+        typer.Option(),
     ] = "withdrawn",
     yes: Annotated[bool, typer.Option("--yes", help="Abort without being asked.")] = False,
     mailbox: OtherMailbox = "",
@@ -141,11 +157,11 @@ def abort(
 
     Example: secure-fedcr abort --reason data-changed
     """
-    from secure_fedcr.network import spending
-    from secure_fedcr.network.home import find_study, locked
+    from secure_fedcr.network import progress, spending
+    from secure_fedcr.network.home import find_roles, locked
 
-    with locked(find_study(home, study)):
-        stored = stored_in(home, study)
+    with locked(find_roles(home, study)[0]):
+        stored = stored_in(home, study, coordinator=True)
         say(f"Study:       {stored.state.name}\nFingerprint: {stored.state.fingerprint}")
         question, outcome = "End this study for everybody?", "The study is aborted."
         view = stored.view
@@ -155,6 +171,8 @@ def abort(
         say(f"Sent {send_abort(stored, reason, mailbox)}. {outcome}")
         if stored.state.site and stored.view.plan.noisy:
             say(spending.of_study(home, stored.state.fingerprint))
+    notice_aborts(home, identity_in(home))  # a lead hospital's own site
+    say(f"To start again, the coordinator runs `secure-fedcr propose`. {progress.starting_again(view)}")
 
 
 COMMANDS = (

@@ -14,6 +14,7 @@ from secure_fedcr.cli.homes import (
     MailboxUrl,
     Study,
     identity_in,
+    notice_aborts,
     run_steps,
     send_abort,
     stored_in,
@@ -50,11 +51,19 @@ def join(
     from audit.policy import load_policy
     from protocol import files
     from secure_fedcr.network import consent, enrol, ledger, spending
+    from secure_fedcr.network.history import earlier_studies
+    from secure_fedcr.network.home import find_roles
     from secure_fedcr.reading.site_file import read_site
+    from secure_fedcr.study.brief import of_proposal
 
     identity, rules, columns = identity_in(home), load_policy(policy), terminal.site_mapping(mapping)
+    notice_aborts(home, identity)
     proposal, view = enrol.find_proposal(home, identity, mailbox, approve or study)
     say(consent.describe(view))
+    enrol.require_not_joined_before(home, view, mailbox)
+    brief, fingerprint = home / f"brief-{view.charter.fingerprint[:12]}.html", view.charter.fingerprint
+    files.write_durably(brief, of_proposal(view, rules, earlier_studies(home, fingerprint)).page())
+    say(f"\nIf your privacy officer has not yet signed for this study, print {brief} for them.")
     enrol.require_policy(view, rules)
     if cohort and not (view.plan.noisy and cohort.isprintable()):
         raise UsageError("--cohort names, in one line, the budget that a noisy study spends. An exact study has none.")
@@ -87,7 +96,7 @@ def join(
             "Is that the fingerprint you were given, and do you approve?",
             "To approve, add --approve FINGERPRINT. To say no, use `secure-fedcr decline`.",
         )
-    run_steps(
+    (
         enrol.join(
             home,
             proposal,
@@ -101,9 +110,9 @@ def join(
             overlap=accept_overlap,
             decision=signed,
             cohort=cohort,
-        ),
-        identity,
+        )
     )
+    run_steps(find_roles(home, fingerprint), identity)
     say("Joined. Now run `secure-fedcr step --watch`, or `secure-fedcr step` from time to time.")
 
 
@@ -138,6 +147,8 @@ def release(
 
     Example: secure-fedcr release
     """
+    from secure_fedcr.network import progress
+    from secure_fedcr.study.purposes import to_judge
     from secure_fedcr.study.site_audit import check_sent
 
     stored = stored_in(home, study)
@@ -145,9 +156,18 @@ def release(
         say("No message is held.")
         return
     sent = check_sent(stored.view, stored.site, held)
-    say("\n  ".join([f"{sent.name}: {sent.holds}", *sent.summary]))
+    say(f"{progress.stage(stored.view)}\n{sent.name}: {sent.holds}")
+    say("\n".join(filter(None, to_judge(stored.view, stored.site))))
     if numbers:
-        say("\n  ".join(["Its numbers, before any masking:", *(f"{what}: {values}" for what, values in sent.numbers)]))
+        say(
+            "\n  ".join(
+                [
+                    *sent.summary,
+                    "Its numbers, before any masking:",
+                    *(f"{what}: {values}" for what, values in sent.numbers),
+                ]
+            )
+        )
     elif sent.numbers:
         say("Add --numbers to see each one before masking.")
     if not sent.matches:

@@ -3,7 +3,7 @@
 import textwrap
 
 from audit import assurance, noise
-from secure_fedcr.plan import wording
+from secure_fedcr.plan import shown, wording
 from secure_fedcr.study.channel import Channel
 from secure_fedcr.study.view import View
 
@@ -23,6 +23,7 @@ def describe(view: Channel) -> str:
     plan, charter, study = view.proposed, view.charter, view.disclosure
     time, arms = plan.time, plan.exposure
     covariates = [f"{name} ({own})" for name, own in plan.covariates.items()]
+    codes = [", ".join(map(shown, own)) for own in (arms.exposed, arms.control)]
     further = {
         "hazard ratios": plan.analysis.hazard_ratios,
         "regression": plan.analysis.regression,
@@ -42,7 +43,8 @@ def describe(view: Channel) -> str:
         }
     lines = {
         "Study": plan.name,
-        "Compares": f"{arms.column}: {', '.join(arms.exposed)} against {', '.join(arms.control)}",
+        **{name: text for name, text in (("Investigator", plan.investigator), ("Purpose", plan.purpose)) if text},
+        "Compares": f"{arms.column}: {' against '.join(codes)}",
         "Events": ", ".join(plan.causes),
         "Reported at": f"{', '.join(f'{t:g}' for t in time.report)} {time.unit}",
         "Adjusted for": "; ".join(covariates + ["site"] * plan.by_site) * plan.weighted or "nothing",

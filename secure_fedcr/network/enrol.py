@@ -12,15 +12,17 @@ from audit.disclosure import policy_faults
 from audit.policy import Policy
 from protocol import ciphers, envelope, files, post
 from protocol.charter import COORDINATOR
-from protocol.envelope import Message
+from protocol.envelope import LOG_FORMAT, Message
+from protocol.gates import Gate, gate_for
 from protocol.identity import Card, Identity
 from protocol.log import PROPOSAL
-from protocol.mailbox import normalise, open_mailbox
+from protocol.mailbox import Mailbox, normalise, open_mailbox
 from secure_fedcr.errors import PlanError, ProtocolError, UsageError
 from secure_fedcr.method.noisy.sums import sums_of
 from secure_fedcr.network import home as homes
 from secure_fedcr.network import ledger, pinned, spending
 from secure_fedcr.network.home import Approval, State
+from secure_fedcr.network.progress import LOST_HOME
 from secure_fedcr.plan import Plan
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.study import party
@@ -43,12 +45,23 @@ def propose(
     identity: Identity,
     plan: Plan,
     sites: Sequence[Card],
-    auditor: Card,
+    auditor: Card | None,
     mailbox: str,
     pause: bool = False,
     say: Callable[[str], object] = str,
 ) -> Path:
-    """The new study's folder, or that of the very same study if it is already under way."""
+    """The new study's folder, or that of the very same study if it is already under way.
+
+    Without an `auditor`, the coordinator holds that key too. If its own card is among the sites, it is a lead hospital.
+    """
+    auditor, lead = auditor or identity.in_role("auditor").card, identity.card in sites
+    if lead and not plan.noisy and gate_for(LOG_FORMAT, len(sites), plan.privacy.colluding_sites) is Gate.KEYED:
+        raise UsageError(
+            "With so few sites for its `colluding_sites`, this study would have the keyed gate, whose coordinator must "
+            'not be a site. Add sites, change `colluding_sites`, use method = "noisy", or let another office propose.'
+        )
+    if lead:
+        home, identity = home / homes.COORDINATING, identity.in_role("coordinator")
     if plan.analysis.method == "relay-as-published":
         raise PlanError('Real sites refuse "relay-as-published", because it leaks. Use "aggregate" or "relay".')
     if pause and plan.analysis.method != "aggregate":
@@ -65,7 +78,7 @@ def propose(
                 return folder
     proposal = party.propose(plan, identity, roster, auditor)
     fingerprint = envelope.parse(proposal).header.study
-    state = State(fingerprint=fingerprint, name=plan.name, mailbox=normalise(mailbox), pause=pause)
+    state = State(fingerprint=fingerprint, name=plan.name, mailbox=normalise(mailbox), pause=pause, lead=lead)
     with open_mailbox(state.mailbox) as box:
         box.create()
         name, data = post.pack([envelope.parse(proposal)])
@@ -79,23 +92,38 @@ def propose(
     return folder
 
 
+def _is_withdrawn(box: Mailbox, entries: Sequence[post.Entry], view: View) -> bool:
+    for entry in entries:
+        own = (entry.sender, entry.abort) == (COORDINATOR, True) and view.charter.fingerprint.startswith(entry.study)
+        if own and (parcel := post.fetch(box, entry)):
+            view.chain.authenticate(parcel[-1])
+            return True
+    return False
+
+
 def find_proposal(home: Path, identity: Identity, mailbox: str, fingerprint: str = "") -> tuple[Message, View]:
     """The proposal to this site with that fingerprint. Without one: the only proposal that it has not yet joined."""
-    found, refusal = {}, ""
+    found, withdrawn, refusal = {}, set[str](), ""
     with open_mailbox(mailbox) as box:
-        for entry in post.entries(box.names()):
+        for entry in (entries := post.entries(box.names())):
             try:
                 if entry.round == 0 and (parcel := post.fetch(box, entry)):
                     with suppress(UsageError):  # another study's, in a shared mailbox
                         view = View(parcel[-1], identity)
                         if view.me in view.charter.site_ids and (not fingerprint or view.charter.matches(fingerprint)):
                             found[view.charter.fingerprint] = (parcel[-1], view)
+                            withdrawn |= {view.charter.fingerprint} if _is_withdrawn(box, entries, view) else set()
             except ProtocolError as error:
                 refusal = f" One was refused: {error}"
     new = [study for study in found if not (homes.study_folder(home, study) / homes.STATE).exists()] or list(found)
-    if not new:
+    if new and withdrawn.issuperset(new):
+        raise UsageError("The coordinator has ended that study. Ask for the fingerprint of the new proposal.")
+    if not (new := [study for study in new if study not in withdrawn]):
         which = "with that fingerprint (give at least its first 32 digits) " if fingerprint else ""
-        raise UsageError(f"The mailbox holds no proposal {which}to {identity.name}. Ask the coordinator.{refusal}")
+        raise UsageError(
+            f"The mailbox holds no proposal {which}to {identity.name}. "
+            f"Ask the coordinator, who may still have an earlier card of this site.{refusal}"
+        )
     if len(new) > 1:
         listed = "".join(f"\n  {study}  {found[study][1].plan.name}" for study in new)
         raise UsageError(f"The mailbox holds several proposals to this site. Choose one with --study:{listed}")
@@ -138,6 +166,19 @@ def require_open(view: View, mailbox: str) -> None:
                     raise UsageError(
                         "The study has gone on without this site, so it is too late to join. Nothing was sent, and no "
                         "budget was spent. The coordinator can propose it again with this site."
+                    )
+
+
+def require_not_joined_before(home: Path, view: View, mailbox: str) -> None:
+    """A second join would have another secret, and look like misbehaviour."""
+    if not (homes.study_folder(home, view.charter.fingerprint) / homes.STATE).exists():
+        with open_mailbox(mailbox) as box, suppress(ProtocolError):
+            for entry in post.entries(box.names(), view.charter.fingerprint):
+                if (entry.sender, entry.abort) == (view.me, False) and (parcel := post.fetch(box, entry)):
+                    view.chain.authenticate(parcel[-1])
+                    raise UsageError(
+                        f"This site has joined the study, and never answers twice, but {home} has no record of it. "
+                        + LOST_HOME
                     )
 
 
@@ -197,7 +238,7 @@ def join(
             rows=rows,
             mapping=mapping,
             policy=policy,
-            review=review,
+            review=review or policy.require_review,
             secret=ciphers.wrap(secret, view.identity.card.locking_key, f"study secret/{fingerprint}"),
             overlaps=overlaps,
             decision=decision,

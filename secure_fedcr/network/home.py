@@ -7,6 +7,7 @@ studies/<fingerprint>/state.json    what was approved, and the study's secret
                       log/          every finished round
                       sent/         each answer, recorded before it leaves
                       released/     in review mode, a mark for each answer that a person let go
+coordinating/studies/<fingerprint>/  the coordinator's side of a study in which this home is a site too
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ from secure_fedcr.plan import Plan
 from secure_fedcr.reading.mapping import SiteMapping
 
 KEY, CARD, STATE = "identity.key", "public.card", "state.json"
+COORDINATING = "coordinating"
 
 
 class Approval(Record):
@@ -52,6 +54,7 @@ class State(Record):
     halted: str = ""  # why this party will send nothing more
     pause: bool = added(False)  # the coordinator waits for a person when the gate is through
     coarser: Plan | None = added(None)  # the plan that it then goes on with
+    lead: bool = added(False)  # the coordinator is a site too, and its keys for this role follow from the site's
 
 
 def now() -> str:
@@ -99,21 +102,30 @@ def is_over(folder: Path, state: State) -> bool:
     return bool(state.halted) or (folder / "result.json").exists()
 
 
-def find_study(home: Path, wanted: str = "") -> Path:
-    """The study whose fingerprint begins with `wanted`. Without one: the only unfinished study, or else the latest."""
-    states = studies(home)
-    found = [
-        folder for folder, state in states.items() if state.fingerprint.startswith("".join(wanted.split()).lower())
-    ]
-    if not found:
+def find_roles(home: Path, wanted: str = "") -> list[Path]:
+    """The folders of the study whose fingerprint begins with `wanted`.
+
+    A lead hospital has two, the coordinator's first. Without `wanted`, it is the only unfinished study, or
+    else the latest.
+    """
+    states, prefix = studies(home / COORDINATING) | studies(home), "".join(wanted.split()).lower()
+    by_study: dict[str, list[Path]] = {}
+    for folder in (folder for folder, state in states.items() if state.fingerprint.startswith(prefix)):
+        by_study.setdefault(folder.name, []).append(folder)
+    if not (found := sorted(by_study.values(), key=lambda own: (own[0] / STATE).stat().st_mtime)):
         raise UsageError(
             f"{home} holds no such study, or its {STATE} was deleted. "
             "Check --home, or begin with `secure-fedcr join` or `propose`. "
             "To say no to a proposal that you have not joined, use `secure-fedcr decline`."
         )
     if not wanted:
-        found = [f for f in found if not is_over(f, states[f])] or found[-1:]
+        found = [own for own in found if not all(is_over(folder, states[folder]) for folder in own)] or found[-1:]
     if len(found) > 1:
-        listed = "; ".join(f"{folder.name} ({states[folder].name})" for folder in found)
+        listed = "; ".join(f"{own[0].name} ({states[own[0]].name})" for own in found)
         raise UsageError(f"{home} holds several studies: {listed}. Choose one with --study.")
     return found[0]
+
+
+def find_study(home: Path, wanted: str = "") -> Path:
+    """The site's folder, or else the coordinator's."""
+    return find_roles(home, wanted)[-1]

@@ -41,6 +41,10 @@ _COMPARED = {
 _KNOWN_SMALL = "which failed the gate and so is known to be small"
 
 
+class Subtraction(ProtocolError):
+    """The study has come to differ from an earlier one by a small group. Nobody need have misbehaved."""
+
+
 class Entry(Record):
     study: Digest
     name: str
@@ -57,6 +61,7 @@ class Entry(Record):
     proposed: Plan | None = added(None)  # the first release kept only its digest
     coarsened: Plan | None = added(None)
     gate_unseen: bool = added(False)  # this site has sent its share of a gate, and has not been shown the outcome
+    told: tuple[str, ...] = added(())  # what the person who accepted an overlap was shown
     readers: str = added("")  # a digest of the coordinator's and the auditor's cards; earlier releases kept none
     past_gate: bool = added(False)  # this site has gone on to answer the rounds that open sums
 
@@ -160,10 +165,10 @@ def _subtraction(old: Entry, new: Entry) -> tuple[list[str], bool]:
     if old.rows != new.rows and old.plan == new.plan:
         words.append("The difference would be this site's patients who were added, removed or changed.")
     if old.gate_unseen:
-        words.append("This site sent its part of that study's gate, and was never shown the outcome.")
+        words.append("This site sent its part of that study's test of group sizes, and was never shown the outcome.")
     elif not (old.gate or old.log_format == 1):
-        words.append(f"It has not reached its gate. If it is over, run `secure-fedcr abort --study {old.study[:12]}`,")
-        words.append("and this study will need no approval.")
+        ending = f"`secure-fedcr abort --study {old.study[:12]}`"
+        words.append(f"It has not reached its gate. If it is over, run {ending}, and no approval will be needed.")
     if not (earlier and old.proposed and new.proposed):
         return [*words, "Its plan is no longer here to compare with."], barred
     if old.proposed.time != new.proposed.time or old.log_format != new.log_format:
@@ -183,7 +188,7 @@ def _entry(ledger: Ledger, view: View, rows: str, ids: tuple[str, Sequence[str]]
         study=view.charter.fingerprint,
         name=view.plan.name,
         time=now(),
-        plan=digest(view.plan.model_dump_json(exclude={"name"}).encode()),
+        plan=digest(view.plan.model_dump_json(exclude={"name", "investigator", "purpose"}).encode()),
         roster=digest(b"".join(sorted(card.encode() for card in view.charter.sites))),
         readers=digest(view.charter.coordinator.encode() + view.charter.auditor.encode()),
         rows=rows,
@@ -221,7 +226,9 @@ def _consider(home: Path, view: View, ledger: Ledger, new: Entry, policy: Policy
             "why\". The words stay in the ledger. The study's log will say that there was an overlap, and its verdict "
             f"will be review. {refusals.NOISY}"
         )
-    accepted = {"overlaps": tuple(old.study for old in risky), "approval": approval} if risky else {}
+    accepted = (
+        {"overlaps": tuple(old.study for old in risky), "approval": approval, "told": (*lines[1:],)} if risky else {}
+    )
     return new.model_copy(update=accepted), text
 
 
@@ -243,6 +250,14 @@ def record(
     if not any((old.study, old.rows) == (new.study, new.rows) for old in ledger.entries):
         files.save(home / LEDGER, ledger.model_copy(update={"entries": (*ledger.entries, new)}), private=True)
     return new.overlaps
+
+
+def accepted(home: Path, study: str) -> tuple[str, ...]:
+    """What this site was told of the study's overlap, and the words with which a person accepted it."""
+    ledger = load(home)
+    told = [line.strip() for entry in ledger.entries if entry.study == study for line in entry.told]
+    entries: list[Entry | Spending] = [*ledger.entries, *ledger.spending]
+    return (*told, *(f"Accepted with the words: {entry.approval}" for entry in entries if entry.study == study))
 
 
 def _objections(new: Entry, old: Entry, policy: Policy) -> Iterator[str]:
@@ -290,6 +305,6 @@ def record_gate(home: Path, view: View, policy: Policy) -> None:
             ledger = ledger.model_copy(update={"entries": tuple(kept if e == entry else e for e in ledger.entries)})
             files.save(home / LEDGER, ledger, private=True)
             if problem:
-                raise ProtocolError(
+                raise Subtraction(
                     Check.GATE, f"{problem}. {refusals.NOISY.rstrip('.')}", view.disclosure.coordinator, "A bundle"
                 )

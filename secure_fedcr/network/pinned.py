@@ -57,7 +57,10 @@ def pinned_vector(approval: Approval, plan: Plan) -> Ints:
 
 def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> Rows:
     """Parsing the file is most of a step's time, so the rows are cached under a key that depends on its bytes."""
-    remedy = "Put the earlier file back, or end the study with `secure-fedcr abort --reason data-changed`."
+    remedy = (
+        "Put the earlier file back, and step again. If the study must use the corrected file, end it with "
+        "`secure-fedcr abort --reason data-changed`, which says how to start again."
+    )
     try:
         Path(approval.data).stat()
     except (FileNotFoundError, NotADirectoryError) as error:

@@ -5,7 +5,7 @@ that anyone with the mailbox could have caused is refused only for as long as th
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -16,12 +16,13 @@ from protocol.envelope import Kind, Message
 from protocol.errors import Check, Error, ProtocolError, UsageError
 from protocol.mailbox import Mailbox
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.network import consent, ledger, spending
+from secure_fedcr.network import consent, ledger, progress, spending
 from secure_fedcr.network.stored import StoredStudy
 from secure_fedcr.study import party
 
 _PAUSED = (
-    "The study is paused, and no sum has been opened. Go on with `secure-fedcr resume`. To merge causes or levels, "
+    "The study is paused, and no sum has been opened. Go on with `secure-fedcr resume --watch`. "
+    "To merge causes or levels, "
     "or to drop covariates or report times, edit a copy of the plan and add `--plan FILE`. You can do that once."
 )
 
@@ -54,7 +55,10 @@ class Stepper:
         except ProtocolError as error:
             # An honest plan can be too fine for a site's policy.
             reason = "plan-error" if error.rule == "R9" else "misbehaviour"
+            reason = "privacy-concern" if isinstance(error, ledger.Subtraction) else reason
             advice = f"This party will send nothing more. Tell the others with `secure-fedcr abort --reason {reason}`."
+            if "second, different" in error.problem:
+                advice += " If that party had lost its home folder and joined again, give the reason home-lost instead."
             self.stored.halt(f"{error} {advice}")
             self.stored.store("refused", evidence)
             raise Refused(self.stored.state.halted) from None
@@ -82,7 +86,7 @@ class Stepper:
 
     def _peek(self, shares: Sequence[Message]) -> str:
         """What the gate says, if these shares finish it. Nothing is kept."""
-        view = StoredStudy(self.stored.folder, self.stored.view.identity).view
+        view = StoredStudy(self.stored.folder, self.stored.key).view
         with self._final(shares):
             view.conclude(shares)
         return consent.after_gate(view)
@@ -112,8 +116,23 @@ class Stepper:
                 with self._final(parcel):
                     body = view.read(parcel[0], Abort)
                 self.stored.store("log", parcel)
-                self.stored.halt(f"{view.charter.label(entry.sender)} aborted the study ({body and body.reason}).")
+                ended = f"{view.charter.label(entry.sender)} aborted the study ({body and body.reason})."
+                self.stored.halt(f"{ended} The coordinator may propose again. {progress.starting_again(view)}")
                 raise Refused(self.stored.state.halted)
+
+    def notice_abort(self, mailbox: Mailbox) -> None:
+        """Halt if the study has been ended, and do nothing else."""
+        with suppress(Refused):
+            self._stop_at_abort(mailbox, self._of_members(post.entries(mailbox.names(), self.stored.state.fingerprint)))
+
+    def _of_members(self, entries: Sequence[post.Entry]) -> list[post.Entry]:
+        """A site that was left out may have joined too late, or have said no."""
+        chain = self.stored.view.chain
+        return [
+            entry
+            for entry in entries
+            if entry.sender in (COORDINATOR, *chain.members) or entry.sender not in chain.charter.site_ids
+        ]
 
     def _refuse_second_versions(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> None:
         """Anything signed for a finished round must be what the log holds."""
@@ -168,6 +187,8 @@ class Stepper:
     def _answer(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
         stored, view = self.stored, self.stored.view
         if stored.state.site and not view.plan.noisy and self._entered != view.chain.round:
+            if view.me in view.speakers and not stored.answer:
+                stored.site  # noqa: B018  (a file that has changed stops here, before the ledger says that a gate was sent)
             with self._final([]):
                 ledger.record_gate(stored.home, view, stored.state.site.policy)
             self._entered = view.chain.round
@@ -195,7 +216,14 @@ class Stepper:
         if view.plan.noisy and view.kind is Kind.SUM:
             spending.spend(stored.home, stored.state.fingerprint, answer.id)
         self._post(mailbox, [entry.name for entry in entries], answer.id, lambda: [answer])
-        return f"Waiting for {view.charter.label(COORDINATOR)} to finish round {view.chain.round} ({view.round_name})."
+        waiting = (
+            f"Waiting for {view.charter.label(COORDINATOR)} to finish round {view.chain.round} ({view.round_name})."
+        )
+        if others := [name for name in progress.late(view, entries) if name != view.charter.label(view.me)]:
+            return f"{waiting} The mailbox has no answer yet from {', '.join(others)}."
+        return waiting + " It may pause the study here, to look at the gate." * (
+            view.kind in (Kind.GATE, Kind.COMMITTEE)
+        )
 
     def _conclude(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> str:
         stored, view, shares = self.stored, self.stored.view, []
@@ -239,9 +267,7 @@ class Stepper:
         # The coordinator takes parcels too: restored from a backup, it must not finish a round a second time.
         while not chain.ended and self._take_round(mailbox, entries):
             pass
-        if chain.round > 1:  # a site that was left out may have joined too late, or have said no
-            absent = set(chain.charter.site_ids) - set(chain.members)
-            entries = [entry for entry in entries if entry.sender not in absent]
+        entries = self._of_members(entries)
         if not chain.ended:
             self._refuse_second_versions(mailbox, entries)
             self._stop_at_abort(mailbox, entries)

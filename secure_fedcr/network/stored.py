@@ -14,7 +14,7 @@ from protocol.identity import Identity
 from secure_fedcr.errors import ProtocolError, UsageError
 from secure_fedcr.method.coarsening import coarsen
 from secure_fedcr.network import home as homes
-from secure_fedcr.network import spending
+from secure_fedcr.network import ledger, spending
 from secure_fedcr.network.pinned import pinned_rows, reader_warnings, unsealed
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Result
@@ -27,6 +27,7 @@ from secure_fedcr.study.view import View
 class StoredStudy:
     def __init__(self, folder: Path, identity: Identity) -> None:
         self.folder, self.state, log = folder, homes.load_state(folder), logs.LogFolder(folder / "log")
+        self.key, identity = identity, identity.in_role("coordinator") if self.state.lead else identity
         try:
             self.view = View(envelope.parse(log.get(logs.PROPOSAL, b""), logs.PROPOSAL), identity)
             for finished in logs.finished_rounds(log):
@@ -136,9 +137,10 @@ class StoredStudy:
 
             site, log = self.state.site, logs.LogFolder(self.folder / "log")
             policy = site.policy if site else replay.own_policy(self.view.plan)
-            report = replay.audit(
-                log, self.view.identity, policy, self.state.fingerprint, None, site.decision if site else None
-            )
+            keys = [self.view.identity, self.key]
+            report = replay.audit(log, keys, policy, self.state.fingerprint, None, site.decision if site else None)
+            if site and site.overlaps:
+                report = report.model_copy(update={"at_this_site": ledger.accepted(self.home, self.state.fingerprint)})
             contents = output.result_files(self.view.outcome, report, warnings=reader_warnings(self.folder))
             for name, data in contents.items():
                 files.write_durably(self.folder / name, data)

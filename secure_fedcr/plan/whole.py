@@ -42,6 +42,8 @@ class Plan(Table):
     eligibility: dict[Name, Criterion] = added({}, max_length=MAX_COVARIATES)
     weights: Weights = added(Weights())
     variants: dict[Name, Variant] = added({}, max_length=MAX_VARIANTS)
+    investigator: Name | None = added(None)
+    purpose: str | None = added(None, max_length=1000)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

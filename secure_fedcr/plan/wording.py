@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from secure_fedcr.plan.names import shown
 from secure_fedcr.plan.whole import Plan
 
 _TARGETS = {
@@ -14,6 +15,21 @@ _TARGETS = {
 def joined(words: Iterable[str], last: str = "and") -> str:
     *first, final = list(words) or [""]
     return f"{', '.join(first)} {last} {final}" if first else final
+
+
+def question(plan: Plan) -> str:
+    """With the arms' labels, where the plan has them."""
+
+    def arm(codes: Iterable[str], label: str | None) -> str:
+        return f"the group “{label}”" if label else f"patients whose {own.column} is {joined(map(shown, codes), 'or')}"
+
+    own, times = plan.exposure, joined(f"{time:g}" for time in plan.time.report)
+    first = ", whichever comes first" * (len(plan.causes) > 1)
+    return (
+        f"How does the risk of {joined(plan.causes, 'or')}{first}{',' * bool(first)} differ between "
+        f"{arm(own.exposed, own.exposed_label)} and {arm(own.control, own.control_label)}? It is reported at {times} "
+        f"{plan.time.unit}."
+    )
 
 
 def weights(plan: Plan) -> str:

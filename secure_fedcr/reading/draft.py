@@ -29,6 +29,8 @@ _TEMPLATE = """\
 # A draft plan. Fill in each empty value and check each column's name, then try it with `secure-fedcr check`.
 # The codes listed are those that at least {min_count} rows share. Add any rarer ones, and those of other sites.
 name = "My study"
+# investigator = "who leads it"  # this and the purpose go on the page for the IRB
+# purpose = "why, in a sentence or two"
 
 [time]
 {time}

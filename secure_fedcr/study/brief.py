@@ -9,10 +9,11 @@ from audit.page import template
 from audit.policy import Policy
 from audit.release import Disclosure, Noise
 from protocol import gates
-from secure_fedcr.plan import Plan, wording
+from secure_fedcr.plan import Plan, shown, wording
 from secure_fedcr.study.channel import Channel, nothing_disclosed
 from secure_fedcr.study.party import require_roster
 
+_MOST_NAMED = 8
 _LEFT_OUT = {
     "ineligible": "as ineligible",
     "incomplete": "for a missing value",
@@ -26,6 +27,8 @@ class Brief(NamedTuple):
     policy: str
     problems: list[str]
     question: str
+    about: tuple[str, str]  # the investigator and the purpose; the page leaves room for what the plan lacks
+    earlier: str
     variables: list[tuple[str, str]]
     institutions: list[tuple[str, str]]
     who_sees: list[str]
@@ -41,15 +44,6 @@ def _either(words: Sequence[str]) -> str:
     return " or ".join(words)
 
 
-def _question(plan: Plan) -> str:
-    exposure, times = plan.exposure, ", ".join(f"{time:g}" for time in plan.time.report)
-    return (
-        f"Do patients whose {exposure.column} is {_either(exposure.exposed)} differ from those whose {exposure.column} "
-        f"is {_either(exposure.control)} in their risk of {_either(plan.causes)}, whichever comes first? "
-        f"The risks are reported at {times} {plan.time.unit}."
-    )
-
-
 def _variables(plan: Plan) -> list[tuple[str, str]]:
     time = plan.time
     found = [
@@ -61,8 +55,12 @@ def _variables(plan: Plan) -> list[tuple[str, str]]:
         found.append((", ".join(dates), use))
     else:
         found.append((plan.outcome.column, f"How follow-up ended: {', '.join(plan.causes)}, or no event."))
-    found.append((plan.exposure.column, "Which of the two groups the patient is in."))
-    covariates = [f"{name} ({own})" for name, own in plan.covariates.items()]
+    found += [(plan.outcome.flag, "Whether there was an event.")] if plan.outcome.flag else []
+    codes = (_either([shown(code) for code in getattr(plan.exposure, arm)]) for arm in ("exposed", "control"))
+    found.append((plan.exposure.column, f"Which of the two groups the patient is in: {', against '.join(codes)}."))
+    covariates = [
+        f"{own.label + ', column ' if own.label else ''}{name} ({own})" for name, own in plan.covariates.items()
+    ]
     found += [("Adjusted for", f"{'; '.join(covariates)}.")] * bool(covariates)
     found += [(name, f"To decide who is in the study: {criterion}.") for name, criterion in plan.criteria.items()]
     if supplied := plan.weights.supplied:
@@ -148,7 +146,7 @@ def _noisy_parts(plan: Plan, study: Disclosure, own: Noise) -> tuple[list[str], 
         opened.append(f"The same for each further analysis, within the one budget: {'; '.join(further)}.")
     limits = [
         *noise.assumptions(study),
-        *[noise.NOT_COVERED] * any(each.weighted for each in plan.every_plan()),
+        noise.NOT_COVERED,
         "Studies of the same patients add up. Each site keeps the account, and refuses one that would pass its total.",
     ]
     return who_sees, " ".join(noise.protection(study, own)), opened, limits
@@ -158,13 +156,27 @@ def _exact_parts(plan: Plan, study: Disclosure) -> tuple[list[str], str, list[st
     limits = [
         "The protection is a minimum group size, not differential privacy. Someone who knows nearly every other "
         "patient's data can learn about the last one, and a site can in rare cases work out a small count.",
-        "A second study of the same patients could be subtracted from this one. Each site must approve that anew.",
+        "A second study of the same patients could be subtracted from this one. Each site refuses that, or asks anew.",
     ]
     protection = f"Every opened total covers {assurance.group_size(study)}. A smaller group is withheld."
     return _who_sees(study), protection, _opened(plan, study), [*assurance.assumptions(study), *limits]
 
 
-def _brief(plan: Plan, study: Disclosure, policy: Policy, fingerprint: str, roster: list[tuple[str, str]]) -> Brief:
+def _earlier(studies: Sequence[str] | None) -> str:
+    if studies is None:
+        return ""
+    more = f"; and {len(studies) - _MOST_NAMED} before them" * (len(studies) > _MOST_NAMED)
+    return f"{'; '.join(studies[-_MOST_NAMED:]) or 'None'}{more}, by the record of the hospital that made this page."
+
+
+def _brief(
+    plan: Plan,
+    study: Disclosure,
+    policy: Policy,
+    fingerprint: str,
+    roster: list[tuple[str, str]],
+    earlier: Sequence[str] | None,
+) -> Brief:
     problems = dict.fromkeys(fault.text for fault in policy_faults(study, policy))
     return Brief(
         plan.name,
@@ -173,20 +185,22 @@ def _brief(plan: Plan, study: Disclosure, policy: Policy, fingerprint: str, rost
         if study.noise
         else f"{policy.name}, which asks for groups of at least {policy.min_count}",
         [f"This study does not meet the policy. {problem}" for problem in problems],
-        _question(plan),
+        wording.question(plan),
+        (plan.investigator or "", plan.purpose or ""),
+        _earlier(earlier),
         _variables(plan),
         roster,
         *(_noisy_parts(plan, study, study.noise) if study.noise else _exact_parts(plan, study)),
     )
 
 
-def of_proposal(channel: Channel, policy: Policy) -> Brief:
+def of_proposal(channel: Channel, policy: Policy, earlier: Sequence[str] | None = None) -> Brief:
     charter = channel.charter
     roster = [(f"{card.name} ({party.partition('-')[0]})", card.fingerprint) for party, card in charter.cards.items()]
-    return _brief(channel.proposed, channel.disclosure, policy, charter.fingerprint, roster)
+    return _brief(channel.proposed, channel.disclosure, policy, charter.fingerprint, roster, earlier)
 
 
-def of_plan(plan: Plan, sites: Sequence[str], policy: Policy) -> Brief:
+def of_plan(plan: Plan, sites: Sequence[str], policy: Policy, earlier: Sequence[str] | None = None) -> Brief:
     """Without `sites`, it is for the smallest roster that needs no special trust."""
     privacy = plan.privacy
     least = gates.committee(gates.degree(privacy.colluding_sites))
@@ -200,4 +214,4 @@ def of_plan(plan: Plan, sites: Sequence[str], policy: Policy) -> Brief:
             "",
         )
     ]
-    return _brief(plan, nothing_disclosed(plan, len(sites) or least), policy, "", roster)
+    return _brief(plan, nothing_disclosed(plan, len(sites) or least), policy, "", roster, earlier)

@@ -73,7 +73,7 @@ def propose(
         problem = error.errors()[0]["msg"].removeprefix("Value error, ")
         raise UsageError(
             f"{problem}. Each site needs a name of its own, and each role its own keys: "
-            "an institution with two roles runs `secure-fedcr keygen` with two homes."
+            "list each card once. A separate auditor is optional, so --auditor can be left out."
         ) from None
     header = Header(
         format=log_format,
@@ -109,7 +109,7 @@ def answer(view: View, site: Site) -> bytes:
 
 
 def abort(view: View, reason: Reason) -> bytes:
-    if view.chain.format == 1 and reason is Reason.DECLINED:  # which the first release would not read
-        reason = Reason.WITHDRAWN
+    if view.chain.format < {Reason.DECLINED: 2, Reason.SITE_SILENT: 3, Reason.HOME_LOST: 3}.get(reason, 1):
+        reason = Reason.WITHDRAWN  # that format's release would not read the other
     body = Abort(reason=reason)
     return view.seal(Kind.ABORT, TO_EVERYONE, body.padded() if view.chain.format > 2 else body)

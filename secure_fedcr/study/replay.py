@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,18 @@ import numpy as np
 
 from audit.decision import Decision, require_approval
 from audit.policy import Policy
-from audit.report import AuditReport, Evidence, build_report
+from audit.report import AuditReport, Evidence, OpenedCount, build_report
 from audit.rules import Fault, Finding, Verdict, finding
 from protocol import envelope, files
 from protocol import log as logs
+from protocol.bodies import Abort
 from protocol.charter import COORDINATOR
 from protocol.errors import Check, ProtocolError, UsageError
 from protocol.identity import Identity
+from secure_fedcr.method.gating import groups
 from secure_fedcr.plan import Plan
+from secure_fedcr.plan.wording import question
+from secure_fedcr.report import words
 from secure_fedcr.report.tables import CSV_FILES, csv_files
 from secure_fedcr.result import TABLES, Result
 from secure_fedcr.study.corrections import corrections
@@ -73,6 +77,20 @@ def _follows(result: Result, tables: Mapping[str, bytes], path: Path) -> bool:
         return False
 
 
+def _counts(view: View) -> Iterator[OpenedCount]:
+    """Every plain count that was opened. One that a lying site has made small is not repeated."""
+    for group, (number, count) in view.disclosure.counts.items():
+        shown = f"{count:,}" if count >= view.disclosure.min_count else "too few to show"
+        yield OpenedCount(round=number, group=groups.describe(view.plan, group), patients=shown)
+    if view.plan.noisy and isinstance(view.outcome, Result):
+        for name, own in ({"": view.outcome} | view.outcome.variants).items():
+            for row in (row for row in own.cohort if row.noise and not row.item.startswith("share")):
+                name_of_row = ", ".join(
+                    filter(None, (name, f"{row.arm} arm" * (row.arm != "both"), row.item, row.cause))
+                )
+                yield OpenedCount(round=2, group=name_of_row, patients=words.figure(own.plan, row) or "too few to show")
+
+
 def _replay(log: Mapping[str, bytes], identity: Identity, evidence: Evidence, published: Path | None) -> View:
     assert evidence.chain
     view = View(envelope.parse(log[logs.PROPOSAL]), identity)
@@ -83,6 +101,12 @@ def _replay(log: Mapping[str, bytes], identity: Identity, evidence: Evidence, pu
     evidence.replayed = view.chain.ended or evidence.progress != "finished"
     if not view.edition.corrected and isinstance(view.outcome, Result):
         evidence.corrections = corrections(view, view.outcome)
+    evidence.counts = list(_counts(view))
+    for abort in (envelope.parse(log[own.header.name]) for own in evidence.aborts):
+        evidence.ended_by += (
+            f"{view.charter.label(abort.header.sender)} gave the reason {view.need(abort, Abort).reason}. "
+        )
+    evidence.question = question(view.plan)
     if not view.edition.mended:
         evidence.possible_leaks = possible_leaks(view)
     if view.chain.ended and published:
@@ -106,7 +130,8 @@ def _gather(
         problem = "starts another study than the one with the expected fingerprint"
         evidence.errors.append(ProtocolError(Check.SIGNATURE, problem, chain.charter.label(COORDINATOR), logs.PROPOSAL))
     # A key that is not on the roster is a usage error only where the log itself is sound.
-    fitting = [key for key in keys if chain and chain.charter.party_of(key.card)]
+    auditors = [key.in_role("auditor") for key in keys]  # that key reads most, where a party holds it too
+    fitting = [key for key in (*auditors, *keys) if chain and chain.charter.party_of(key.card)]
     if chain and keys and (fitting or not evidence.errors):
         try:
             return evidence, _replay(log, (fitting or keys)[0], evidence, published)

@@ -98,3 +98,13 @@ def test_sites_own_page(page, tmp_path):
     show(page, tmp_path, site_page(NASTY, view.identity.name, own, numbers=True))
     assert page.inner_text(".verdict strong") == "Pass" and "No count from 1 to 10" in page.inner_text("#deduction")
     assert page.locator("tr", has_text="exposed arm: everyone").locator("td").last.inner_text() == "1"
+
+
+@pytest.mark.parametrize(("method", "log_format"), [("aggregate", 2), ("aggregate", 3), ("relay-as-published", 3)])
+def test_the_first_two_printed_pages_hold_the_verdict_and_a_place_to_sign(page, tmp_path, method, log_format):
+    study = LocalStudy(*nasty_study(method), log_format)
+    study.play()
+    show(page, tmp_path, audit_files(replay.audit(study.log, study.auditor, DEFAULT))["audit.html"])
+    assert method != "aggregate" or "followed beyond 200 days" in page.inner_text("#counts")
+    page.evaluate("document.body.replaceChildren(document.getElementById('front'))")
+    assert pages(page) <= 2 and "Signature" in page.inner_text("#signature") and page.inner_text("#verdict")

@@ -115,11 +115,11 @@ def test_bands_have_no_cliffs_and_meet_the_table_at_the_knots():
     plan, sites = make_plan([365, 1825, 3650]), deal(cohort(0, 700, (0.3, 0.3, 0.25), 3650))
 
     def steepest(result):
-        return max(np.abs(np.diff(np.subtract(own.upper, own.lower))).max() for own in result.curves)
+        """After the first step from zero, in which any band opens fast."""
+        return max(np.abs(np.diff(np.subtract(own.upper, own.lower))[1:]).max() for own in result.curves)
 
-    result = local.compute(plan, sites)
-    before, exact = local.compute(plan, sites, edition=EDITIONS[2]), pooled.analyse(plan, sites)
-    assert steepest(result) < 1.5 * steepest(exact) < steepest(before)
+    result, before = (local.compute(plan, sites, edition=EDITIONS[n]) for n in (3, 2))
+    assert steepest(result) < steepest(pooled.analyse(plan, sites)) < steepest(before) / 5
     table, curves = result.estimates_frame(), result.curves_frame()
     both = table.merge(curves, on=["analysis", "quantity", "cause", "arm", "time"], suffixes=("", "_curve"))
     assert len(both) == 27 and both.basis.equals(both.basis_curve) and set(both.basis) == {"updated", "interpolated"}

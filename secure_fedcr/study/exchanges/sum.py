@@ -61,6 +61,10 @@ class SumRound(Exchange):
         opened = zip(self.releases, self.request.split(total).values(), strict=True)
         self._check_counts([(release, values) for release, values in opened if release.content is Content.COUNT])
         self.sums = self.request.record(total)
+        numbers = {(c,) for c, covariate in enumerate(self.channel.plan.covariates.values()) if covariate.ends}
+        for group, count in self.request.counts(self.sums).items():
+            if group.space.covariates not in numbers:
+                self.channel.disclosure.counts.setdefault(group, (self.channel.chain.round, count))
         return self.sums
 
     def bounds(self, site: Site) -> list[deduction.Bound]:
