@@ -14,7 +14,7 @@ import pandas as pd
 
 import secure_fedcr as fedcr
 from secure_fedcr.method import pooled
-from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.exact.editions import EDITIONS
 from secure_fedcr.method.noisy import results
 from secure_fedcr.method.noisy.sums import Sums
 from secure_fedcr.reading.site_file import read_site

@@ -1,13 +1,29 @@
-# What an analyst would run if pooling were allowed. Usage: Rscript peer.R curves|all FILE...
+# What an analyst would run if pooling were allowed. Usage: Rscript peer.R curves|all|noisy FILE...
 library(survival)
 files <- commandArgs(TRUE)[-1]
 tables <- lapply(files, read.csv)
 rows <- do.call(rbind, tables)
 all <- commandArgs(TRUE)[1] == "all"
-if (all) rows$site <- factor(rep(files, sapply(tables, nrow)))
+noisy <- commandArgs(TRUE)[1] == "noisy"
+if (all || noisy) rows$site <- factor(rep(files, sapply(tables, nrow)))
 rows$exposed <- rows$autoimmune_disease == "yes"
 rows$state <- factor(rows$first_event, c("none", "irae", "death"))
 terms <- c("drug", "age", "sex", "comorbidity")
+
+# The main analysis and the twenty variants of run.py, with overlap weights from a fit at each site.
+for (i in if (noisy) c(0, 0:19)) {
+  own <- if (i %/% 2 %% 2) rows[rows$age <= 100 - i %/% 2, ] else rows
+  without <- if (i >= 4) list("drug", c("drug", "sex"), "sex", "comorbidity")[[i %/% 4 %% 4 + 1]]
+  own$weight <- unsplit(lapply(split(own, own$site, drop = TRUE), function(site) {
+    if (length(unique(site$exposed)) < 2) return(rep(0, nrow(site)))
+    abs(site$exposed - fitted(suppressWarnings(glm(reformulate(setdiff(terms, without), "exposed"), binomial, site))))
+  }), droplevels(own$site))
+  if (i %% 2) own <- transform(own, days = days_to_admission, state = factor(admission, c("none", "admitted", "death")))
+  fit <- survfit(Surv(days, state) ~ exposed, own[own$weight > 0, ], weights = weight)
+  print(summary(fit, times = c(183, 365, 548), rmean = 548)$table)
+}
+if (noisy) quit()
+
 chance <- fitted(glm(reformulate(c(terms, if (all) "site"), "exposed"), binomial, rows))
 rows$weight <- ifelse(rows$exposed, mean(rows$exposed) / chance, mean(!rows$exposed) / (1 - chance))
 fit <- survfit(Surv(days, state) ~ exposed, rows, weights = weight)

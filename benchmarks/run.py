@@ -24,6 +24,7 @@ from secure_fedcr.simulation import synthetic
 COMMAND = str(Path(sys.executable).with_name("secure-fedcr"))
 FLOOR = [sys.executable, "-c", "import sys, pandas; [pandas.read_csv(name) for name in sys.argv[1:]]"]
 PEER = ["Rscript", str(Path(__file__).with_name("peer.R"))]
+EARLIER = ("earlier, curves", "earlier, all")
 # A child's peak memory starts from its parent's, so each command is started by a small process of its own.
 METER = """
 import contextlib, pathlib, resource, subprocess, sys, threading, time
@@ -77,6 +78,22 @@ def demo_shaped(folder: Path, patients: int, sites: int = 10) -> list[Path]:
     return files
 
 
+def with_variants(folder: Path, patients: int, sites: int = 10, variants: int = 20) -> list[Path]:
+    """The demo's plan with noise, and variants that peer.R repeats: by turns an outcome, a criterion and a model."""
+    files, rng = demo_shaped(folder, patients, sites), np.random.default_rng(1)
+    for path in files:
+        synthetic.with_admissions(rng, pd.read_csv(path)).to_csv(path, index=False)
+    main, _, rest = synthetic.FOLLOW_UP.partition('[variants."Hospital admission"]')
+    lines = [re.sub(r"(?m)^(subgroups|hazard_ratios).*\n", "", main)]
+    for i in range(variants):
+        lines += [f"[variants.v{i}]", *rest.split("\n")[1:3] * (i % 2)]
+        lines += [f"eligibility.age.range = [18, {100 - i // 2}]"] * (i // 2 % 2)
+        lines += [f'without = ["{("drug", "age", "sex", "comorbidity")[i // 4 % 4]}"]'] * (i >= 4)
+    (folder / "noisy.toml").write_text("\n".join(lines).replace('without = ["age"]', 'without = ["drug", "sex"]'))
+    (folder / "all.toml").unlink()
+    return files
+
+
 def wide(folder: Path) -> list[Path]:
     """100,000 patients with 50 covariates and 5 causes, followed for 20 years in days."""
     rng, files = np.random.default_rng(0), [folder / f"site-{i:03}.csv" for i in range(10)]
@@ -113,9 +130,10 @@ def whole_run(folder: Path, files: list[Path], repeats: int, *rivals: str) -> st
     """Each of the folder's plans, beside the floor and those `rivals` that this machine has."""
     out, plans = folder / "out", sorted(folder.glob("*.toml"), reverse=True)
     commands = {plan.stem: [COMMAND, "run", plan, *files, "--out", out / plan.stem] for plan in plans}
-    others = {f"R, {plan}": [*PEER, plan, *files] for plan in ("curves", "all") if shutil.which("Rscript")}
+    others = {f"R, {plan}": [*PEER, plan, *files] for plan in ("curves", "all", "noisy") if shutil.which("Rscript")}
     if earlier := os.environ.get("EARLIER"):
-        others["earlier"] = [earlier, "run", folder / "curves.toml", *files, "--out", out / "earlier"]
+        for plan in ("curves", "all"):
+            others[f"earlier, {plan}"] = [earlier, "run", folder / f"{plan}.toml", *files, "--out", out / f"old-{plan}"]
     commands |= {name: others[name] for name in rivals if name in others} | {"floor": [*FLOOR, *files]}
     return "".join(
         f"\n  {name}: {seconds:.2f} s, {memory:.0f} MB" + (f", {traffic(out / name)}" if (out / name).exists() else "")
@@ -125,7 +143,10 @@ def whole_run(folder: Path, files: list[Path], repeats: int, *rivals: str) -> st
 
 def site_steps(folder: Path, plan: str) -> str:
     """Every step of one site with 100,000 rows, each from a cold start."""
-    files, mailbox = demo_shaped(folder, 300_000, 3), ("--mailbox", folder / "mailbox")
+    files, mailbox = (
+        (with_variants if plan == "noisy.toml" else demo_shaped)(folder, 300_000, 3),
+        ("--mailbox", folder / "mailbox"),
+    )
     homes = {name: ("--home", folder / name) for name in ("a", "b", "c", "hub", "irb")}
     for name, home in homes.items():
         once(COMMAND, "keygen", name, *home)
@@ -149,13 +170,20 @@ def site_steps(folder: Path, plan: str) -> str:
 
 CASES = {
     "help": lambda folder: f"{timed({'': [COMMAND, '--help']}, 9, folder / 'out')[''][0]:.2f} s",
-    "10281": lambda folder: whole_run(folder, demo_shaped(folder, 10_281), 9, "R, curves", "earlier"),
+    "10281": lambda folder: whole_run(folder, demo_shaped(folder, 10_281), 9, "R, curves", *EARLIER),
     "20000": lambda folder: whole_run(folder, demo_shaped(folder, 20_000), 1, "R, all"),
     "1e5": lambda folder: whole_run(folder, demo_shaped(folder, 10**5), 3),
-    "1e6": lambda folder: whole_run(folder, demo_shaped(folder, 10**6), 3, "R, curves", "earlier"),
+    "1e6": lambda folder: whole_run(folder, demo_shaped(folder, 10**6), 3, "R, curves", *EARLIER),
     "1e7": lambda folder: whole_run(folder, demo_shaped(folder, 10**7), 1),
-    "100-sites": lambda folder: whole_run(folder, demo_shaped(folder, 10_281, 100), 1, "earlier"),
+    "100-sites": lambda folder: whole_run(folder, demo_shaped(folder, 10_281, 100), 1, *EARLIER),
     "wide": lambda folder: whole_run(folder, wide(folder), 1),
+    "noisy-10281": lambda folder: whole_run(folder, with_variants(folder, 10_281), 5, "R, noisy"),
+    "noisy-1e5": lambda folder: whole_run(folder, with_variants(folder, 10**5), 3),
+    "noisy-1e6": lambda folder: whole_run(folder, with_variants(folder, 10**6), 1, "R, noisy"),
+    "noisy-1e6-40": lambda folder: whole_run(folder, with_variants(folder, 10**6, variants=40), 1),
+    "noisy-1e7": lambda folder: whole_run(folder, with_variants(folder, 10**7), 1),
+    "noisy-100-sites": lambda folder: whole_run(folder, with_variants(folder, 10_281, 100), 1),
+    "step-noisy": lambda folder: site_steps(folder, "noisy.toml"),
     "step": lambda folder: site_steps(folder, "curves.toml"),
     "step-all": lambda folder: site_steps(folder, "all.toml"),
 }

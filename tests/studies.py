@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from secure_fedcr.method import records
+from secure_fedcr.method.exact import records
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
 from secure_fedcr.study import local

@@ -15,7 +15,7 @@ def text(path):
     return path.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["threat_model.md", "secure_fedcr/method/precision.py"])
+@pytest.mark.parametrize("name", ["threat_model.md", "secure_fedcr/method/exact/precision.py"])
 def test_every_test_that_is_cited_exists(name):
     written = {test for path in ROOT.glob("tests/**/*.py") for test in re.findall(r"def (test_\w+)", text(path))}
     cited = set(re.findall(r"\btest_\w+\b(?!\.py)", text(ROOT / name)))

@@ -9,7 +9,7 @@ import pytest
 
 import secure_fedcr
 from protocol import files
-from secure_fedcr.method import precision
+from secure_fedcr.method.exact import precision
 from tests.test_frozen_1 import MODELS
 
 FROZEN = Path(__file__).parent / "frozen/format-2"

@@ -10,13 +10,13 @@ from protocol import masks
 from protocol.envelope import LOG_FORMAT
 from protocol.gates import keyed, shared
 from secure_fedcr.core.incidence import points
-from secure_fedcr.method import aggregate, precision
-from secure_fedcr.method.curves import cells, pilot
-from secure_fedcr.method.editions import EDITIONS
-from secure_fedcr.method.gating import events, groups, lattice
-from secure_fedcr.method.hazards import regression
+from secure_fedcr.method.exact import aggregate, precision
+from secure_fedcr.method.exact.curves import cells, pilot
+from secure_fedcr.method.exact.editions import EDITIONS
+from secure_fedcr.method.exact.gating import events, groups, lattice
+from secure_fedcr.method.exact.hazards import regression
+from secure_fedcr.method.exact.weights import propensity, terms
 from secure_fedcr.method.noisy import mechanism, sums, weights
-from secure_fedcr.method.weights import propensity, terms
 from secure_fedcr.study.exchanges.gate import shared as shared_rounds
 
 CHOOSE = regression.choose_designs

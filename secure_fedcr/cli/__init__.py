@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from protocol.errors import Error
-from secure_fedcr.cli import analyst, coordinator, officer, parties, site
+from secure_fedcr.cli import analyst, coordinator, demo, officer, parties, site
 from secure_fedcr.cli.terminal import say, set_up_streams
 
 app = typer.Typer(
@@ -37,7 +37,7 @@ def _options(
     pass
 
 
-for module in (analyst, parties, coordinator, site, officer):
+for module in (demo, analyst, parties, coordinator, site, officer):
     for command in module.COMMANDS:
         app.command()(command)
 _parser = typer.main.get_command(app)

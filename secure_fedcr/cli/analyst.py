@@ -1,6 +1,5 @@
 """The analyst's commands."""
 
-import itertools
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -69,41 +68,6 @@ def _say_result(result: "Result") -> None:
     for name, own in ({"": result} | result.variants).items():
         for note in (note for note in own.notes if note.topic in ("covariate", "withheld", "method")):
             say(f"Note{name and f' on {name!r}'}: {note.text}")
-
-
-def demo(
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="A new folder.  [default: demo-study]")] = None,
-) -> None:
-    """Run a synthetic study, and leave its files as a template.
-
-    Example: secure-fedcr demo --out my-demo
-    """
-    from secure_fedcr import api
-    from secure_fedcr.method.pooled import analyse
-    from secure_fedcr.report import output
-    from secure_fedcr.report.tables import csv_files
-    from secure_fedcr.report.words import finding
-    from secure_fedcr.simulation import synthetic
-
-    names = (Path("demo-study" if n == 1 else f"demo-study-{n}") for n in itertools.count(1))
-    out = out or next(path for path in names if not path.exists())
-    output.require_new(out)
-    plan, tables = synthetic.demo()
-    with progress() as show:
-        sites = api.read_sites(plan, tables, warn=warn)
-        finished, exact = api.play(plan, sites, show), analyse(plan, list(sites.values()))
-        show("report")
-        template = {f"sites/{name}.csv": table.to_csv(index=False).encode() for name, table in tables.items()}
-        template |= {"plan.toml": synthetic.PLAN.encode()}
-        template |= {f"pooled/{name}": data for name, data in csv_files(exact).items()}
-        output.write_folder(out, finished.files() | template)
-    say(f"A synthetic study: {sum(map(len, sites.values())):,} made-up patients at {len(sites)} sites.\n")
-    say(f"Private, in {finished.result.rounds} rounds:\n  {finding(finished.result)}")
-    say(f"All rows pooled:\n  {finding(exact)}\n")
-    say_verdict(finished.report)
-    say(f"\nOpen {out / 'report.html'} for the curves, and {out / 'audit.html'} for the privacy officer's page.")
-    say(f"{out / 'plan.toml'} and {out / 'sites'} are a template for `secure-fedcr run`.")
-    raise typer.Exit(int(finished.report.verdict == "fail"))
 
 
 def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None, own: OwnMappings = None) -> None:
@@ -306,4 +270,4 @@ def simulate(
     say(contents["summary.txt"].decode() + f"\nTables and figures are in {out}.")
 
 
-COMMANDS = (demo, run, pooled, rehearse, check, draft, simulate)
+COMMANDS = (run, pooled, rehearse, check, draft, simulate)

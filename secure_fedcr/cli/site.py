@@ -193,7 +193,7 @@ def site_audit(
     from audit.page import site_page
     from protocol import files
     from protocol.log import LogFolder
-    from secure_fedcr.method.gating.deduction import Solver
+    from secure_fedcr.method.exact.gating.deduction import Solver
     from secure_fedcr.network import spending
     from secure_fedcr.network.pinned import pinned_vector
     from secure_fedcr.study import site_audit

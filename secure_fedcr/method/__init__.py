@@ -1,4 +1,8 @@
-"""The statistical methods, as generators: each yields a request, is sent what it opened, and returns the result.
+"""The statistical methods, by what protects them.
 
-A method sees the plan and the opened values, never a row. It is therefore the same at every party.
+`exact/` opens exact sums, but only over groups that a blind test has shown to be large, and only roughly.
+`noisy/` opens one vector with Gaussian noise in it, which has a proof.
+
+`pooled.py` protects nothing, and is what both are compared with. All three make their rows with `estimates.py` and
+`ratios.py`.
 """

@@ -8,12 +8,13 @@ from secure_fedcr.core import logistic
 from secure_fedcr.core.arrays import Floats, histograms
 from secure_fedcr.core.inference import KNOWN_WEIGHTS, Projection
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.method import cohort, estimates
+from secure_fedcr.method import estimates
 from secure_fedcr.method.estimates import ArmSeries
-from secure_fedcr.method.hazards import exact
+from secure_fedcr.method.exact import cohort
+from secure_fedcr.method.exact.hazards import pooled as pooled_hazards
+from secure_fedcr.method.exact.weights.sites import counted
+from secure_fedcr.method.exact.weights.terms import Term, collinearity, owners, raw_columns, separation
 from secure_fedcr.method.noisy.results import without_noise
-from secure_fedcr.method.weights.sites import counted
-from secure_fedcr.method.weights.terms import Term, collinearity, owners, raw_columns, separation
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import (
     ARMS,
@@ -50,7 +51,7 @@ def present_terms(plan: Plan, rows: Rows) -> list[Term]:
 
 def propensity(
     plan: Plan, rows: Rows, terms: Sequence[Term], sizes: Sequence[int] = ()
-) -> tuple[exact.Weights, tuple[OddsRatio, ...]]:
+) -> tuple[pooled_hazards.Weights, tuple[OddsRatio, ...]]:
     """Each patient's weight and score, with what fitting them takes off a variance; and the model itself.
 
     With `sizes`, the rows are those of sites of these sizes in turn, and each site has a penalised intercept.
@@ -156,8 +157,8 @@ def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Resul
             for time, tick in times
         ),
         balance=balance,
-        hazards=exact.hazard_ratios(plan, rows, fits) if plan.analysis.hazard_ratios else (),
-        **exact.regression(plan, sites, terms),
+        hazards=pooled_hazards.hazard_ratios(plan, rows, fits) if plan.analysis.hazard_ratios else (),
+        **pooled_hazards.regression(plan, sites, terms),
         odds_ratios=odds_ratios,
         baseline=_baseline(rows, terms, balance),
         cohort=_cohort(plan, sites, rows, fits["weighted"][0] if plan.weighted else None),

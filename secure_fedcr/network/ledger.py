@@ -20,9 +20,9 @@ from protocol.envelope import Kind
 from protocol.errors import Check, Error, ProtocolError, UsageError
 from protocol.log import PROPOSAL
 from protocol.record import Bytes, Bytes32, Digest, Record, added, digest
-from secure_fedcr.method import overlap
-from secure_fedcr.method.editions import EDITIONS
-from secure_fedcr.method.gating.gate import first_gate
+from secure_fedcr.method.exact import overlap
+from secure_fedcr.method.exact.editions import EDITIONS
+from secure_fedcr.method.exact.gating.gate import first_gate
 from secure_fedcr.network import refusals
 from secure_fedcr.network.home import load_state, locked, now, study_folder
 from secure_fedcr.plan import Plan

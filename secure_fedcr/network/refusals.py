@@ -5,8 +5,8 @@ Each moves a group into or out of every sum, and no gate can test a group that e
 
 from collections.abc import Iterator
 
-from secure_fedcr.method import overlap
-from secure_fedcr.method.gating import groups
+from secure_fedcr.method.exact import overlap
+from secure_fedcr.method.exact.gating import groups
 from secure_fedcr.plan import Plan, fold
 
 NOISY = 'A study with method = "noisy" can answer the same question, and needs no approval for overlap.'

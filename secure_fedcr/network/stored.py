@@ -12,7 +12,7 @@ from protocol.bodies import Reason
 from protocol.envelope import Kind, Message, message_name
 from protocol.identity import Identity
 from secure_fedcr.errors import ProtocolError, UsageError
-from secure_fedcr.method.coarsening import coarsen
+from secure_fedcr.method.exact.coarsening import coarsen
 from secure_fedcr.network import home as homes
 from secure_fedcr.network import ledger, spending
 from secure_fedcr.network.pinned import pinned_rows, reader_warnings, unsealed

@@ -54,6 +54,33 @@ min_count = 11             # every opened sum covers at least this many patients
 colluding_sites = 1        # even after this many sites subtract their own
 """
 
+FOLLOW_UP = (
+    PLAN.partition("[analysis]")[0]
+    .replace("The demo's plan.", "The demo's second plan, as a reviewer might ask for it.")
+    .replace(
+        "Synthetic demo: autoimmune disease and endocrine adverse events", "Synthetic demo: the reviewer's questions"
+    )
+    + """\
+[analysis]
+method = "noisy"           # it may follow an exact study of the same patients
+hazard_ratios = true
+subgroups = ["sex"]        # each level gets curves of its own
+
+[weights]
+target = "overlap"         # the patients who could have been in either arm
+
+[privacy]
+epsilon = 5                # the default policy allows three such studies of a cohort
+
+[variants."Hospital admission"]  # a second outcome
+time = { column = "days_to_admission" }
+outcome = { column = "admission", censored = ["none"], causes = { admission = ["admitted"], death = ["death"] } }
+
+[variants."Under 80"]      # a sensitivity analysis
+eligibility = { age = { range = [18, 79] } }
+"""
+)
+
 
 def patients(rng: np.random.Generator, size: int, on_exposure: float = 0, on_hazard: float = 0) -> pd.DataFrame:
     """One site's. It moves the log-odds of exposure by `on_exposure`, and the event's log-hazard by `on_hazard`."""
@@ -88,3 +115,20 @@ def demo() -> tuple[Plan, dict[str, pd.DataFrame]]:
     about = zip(SITE_SIZES, SITE_ON_EXPOSURE, SITE_ON_HAZARD, strict=True)
     sites = {f"site-{number:02}": patients(rng, *own) for number, own in enumerate(about, 1)}
     return Plan.model_validate(tomllib.loads(PLAN)), sites
+
+
+def with_admissions(rng: np.random.Generator, table: pd.DataFrame) -> pd.DataFrame:
+    """With a second outcome, on which the exposure has no effect. It is followed for as long as the first."""
+    admitted = np.ceil(rng.exponential(1500 * np.exp(-0.02 * (table.age.to_numpy() - 64)))).astype(int)
+    otherwise = np.where(table.first_event == "death", "death", "none")
+    return table.assign(
+        days_to_admission=np.minimum(admitted, table.days),
+        admission=np.where(admitted < table.days, "admitted", otherwise),
+    )
+
+
+def follow_up(tables: dict[str, pd.DataFrame]) -> tuple[Plan, dict[str, pd.DataFrame]]:
+    """The demo's noisy plan, and its sites' tables with the columns that this needs."""
+    rng = np.random.default_rng(1)
+    extended = {name: with_admissions(rng, table) for name, table in tables.items()}
+    return Plan.model_validate(tomllib.loads(FOLLOW_UP)), extended

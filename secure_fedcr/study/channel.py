@@ -18,7 +18,7 @@ from protocol.gates import gate_for
 from protocol.identity import Identity
 from protocol.record import Record, digest
 from secure_fedcr.core.arrays import Ints
-from secure_fedcr.method.gating.lattice import lattice
+from secure_fedcr.method.exact.gating.lattice import lattice
 from secure_fedcr.method.noisy.sums import EMPTY_SLOTS, Sums, sums_of
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows

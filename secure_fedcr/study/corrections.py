@@ -1,6 +1,6 @@
 """What today's release would report otherwise, from the sums that a study of format 1 opened."""
 
-from secure_fedcr.method.choose import steps_of
+from secure_fedcr.method.exact.choose import steps_of
 from secure_fedcr.result import Estimate, Result
 from secure_fedcr.study.view import View
 

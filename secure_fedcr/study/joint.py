@@ -7,7 +7,7 @@ from audit.policy import Policy
 from audit.report import AuditReport
 from audit.rules import Fault, Finding, Verdict, finding
 from protocol.identity import Card
-from secure_fedcr.method import overlap
+from secure_fedcr.method.exact import overlap
 from secure_fedcr.plan import fold
 from secure_fedcr.study.view import View
 

@@ -9,11 +9,11 @@ from protocol.envelope import LOG_FORMAT, LogFormat, parse
 from protocol.identity import Identity
 from protocol.log import PROPOSAL
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.method.choose import steps_of
-from secure_fedcr.method.editions import Edition
+from secure_fedcr.method.exact.choose import steps_of
+from secure_fedcr.method.exact.editions import Edition
+from secure_fedcr.method.exact.requests import Request
+from secure_fedcr.method.exact.weights.sites import counted
 from secure_fedcr.method.noisy.sums import sums_of
-from secure_fedcr.method.requests import Request
-from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import BOTH, Analyses, Result
 from secure_fedcr.rows import CHUNK, Rows

@@ -1,6 +1,6 @@
 """The leaks that formats 1 and 2 did not stop, and which of them a study's plan could have had."""
 
-from secure_fedcr.method.gating import groups, nesting
+from secure_fedcr.method.exact.gating import groups, nesting
 from secure_fedcr.study.view import View
 
 _FURTHER = "If another exact study of these patients"

@@ -17,11 +17,11 @@ from protocol.identity import Card, Identity
 from protocol.record import Record, digest
 from secure_fedcr.core.arrays import Ints
 from secure_fedcr.errors import PlanError
-from secure_fedcr.method.editions import EDITIONS
-from secure_fedcr.method.gating.gate import first_gate
+from secure_fedcr.method.exact.editions import EDITIONS
+from secure_fedcr.method.exact.gating.gate import first_gate
+from secure_fedcr.method.exact.requests import GateRequest
 from secure_fedcr.method.noisy import mechanism
 from secure_fedcr.method.noisy.sums import sums_of
-from secure_fedcr.method.requests import GateRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.study.channel import TO_EVERYONE, Site, quorum_of
 from secure_fedcr.study.view import View

@@ -3,7 +3,7 @@
 from audit import assurance, noise
 from audit.release import Content
 from protocol.envelope import Kind
-from secure_fedcr.method.gating import groups
+from secure_fedcr.method.exact.gating import groups
 from secure_fedcr.study.channel import Site
 from secure_fedcr.study.view import View
 

@@ -21,7 +21,7 @@ from protocol.bodies import Abort
 from protocol.charter import COORDINATOR
 from protocol.errors import Check, ProtocolError, UsageError
 from protocol.identity import Identity
-from secure_fedcr.method.gating import groups
+from secure_fedcr.method.exact.gating import groups
 from secure_fedcr.plan import Plan
 from secure_fedcr.plan.wording import question
 from secure_fedcr.report import words

@@ -13,7 +13,7 @@ from protocol.envelope import Message, message_name
 from protocol.gates import Gate
 from protocol.identity import Identity
 from secure_fedcr.core.arrays import Ints
-from secure_fedcr.method.gating import deduction, groups
+from secure_fedcr.method.exact.gating import deduction, groups
 from secure_fedcr.method.noisy.sums import sums_of
 from secure_fedcr.study.channel import Site
 from secure_fedcr.study.party import body_of

@@ -20,14 +20,14 @@ from protocol.errors import Check, ProtocolError
 from protocol.identity import Identity
 from secure_fedcr.core.arrays import Bools, Floats
 from secure_fedcr.errors import PlanError, StudyStopped
-from secure_fedcr.method.choose import steps_of
-from secure_fedcr.method.coarsening import Coarsening, coarsen
-from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.exact.choose import steps_of
+from secure_fedcr.method.exact.coarsening import Coarsening, coarsen
+from secure_fedcr.method.exact.editions import EDITIONS
+from secure_fedcr.method.exact.outlook import outlook
+from secure_fedcr.method.exact.requests import GateRequest, Request
+from secure_fedcr.method.exact.weights.sites import counted
 from secure_fedcr.method.noisy.opened import Opened
 from secure_fedcr.method.noisy.results import with_noise
-from secure_fedcr.method.outlook import outlook
-from secure_fedcr.method.requests import GateRequest, Request
-from secure_fedcr.method.weights.sites import counted
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Note, Result
 from secure_fedcr.study.channel import TO_EVERYONE, Channel, Site

@@ -16,7 +16,7 @@ from protocol.bodies import Bundle, Close, Share
 from protocol.envelope import Kind, parse
 from protocol.errors import ProtocolError, UsageError
 from protocol.identity import Identity
-from secure_fedcr.method import precision, requests
+from secure_fedcr.method.exact import precision, requests
 from secure_fedcr.study import party, replay, site_audit
 from secure_fedcr.study.channel import TO_EVERYONE
 from secure_fedcr.study.local import LocalStudy

@@ -8,8 +8,8 @@ from scipy import optimize
 
 from audit.page import audit_files
 from audit.policy import DEFAULT
-from secure_fedcr.method.editions import EDITIONS
-from secure_fedcr.method.gating import deduction
+from secure_fedcr.method.exact.editions import EDITIONS
+from secure_fedcr.method.exact.gating import deduction
 from secure_fedcr.plan.tables import Criterion
 from secure_fedcr.rows import concatenate
 from secure_fedcr.study import local, party, replay

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.method.editions import EDITIONS
-from secure_fedcr.method.gating import deduction, groups, lattice
-from secure_fedcr.method.gating.gate import gate_request
-from secure_fedcr.method.requests import GateRequest
+from secure_fedcr.method.exact.editions import EDITIONS
+from secure_fedcr.method.exact.gating import deduction, groups, lattice
+from secure_fedcr.method.exact.gating.gate import gate_request
+from secure_fedcr.method.exact.requests import GateRequest
 from secure_fedcr.rows import concatenate
 from secure_fedcr.study.local import LocalStudy
 from secure_fedcr.study.site_audit import site_audit

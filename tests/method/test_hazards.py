@@ -7,8 +7,8 @@ import pytest
 
 from audit.policy import DEFAULT
 from secure_fedcr.method import pooled
-from secure_fedcr.method.editions import EDITIONS
-from secure_fedcr.method.hazards import regression
+from secure_fedcr.method.exact.editions import EDITIONS
+from secure_fedcr.method.exact.hazards import regression
 from secure_fedcr.rows import concatenate
 from secure_fedcr.study import local, replay
 from secure_fedcr.study.site_audit import site_audit

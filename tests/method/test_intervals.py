@@ -12,8 +12,8 @@ from secure_fedcr import plot_incidence
 from secure_fedcr.core.incidence import evaluate, points
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method import pooled
-from secure_fedcr.method.curves.between import leeway
-from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.exact.curves.between import leeway
+from secure_fedcr.method.exact.editions import EDITIONS
 from secure_fedcr.report.page import report_files
 from secure_fedcr.study import local, replay
 from tests.studies import NUMERIC, beside, changed, cohort, deal, make_plan, make_rows, named, row

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 from protocol.envelope import parse
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.method.requests import SumRequest
-from secure_fedcr.method.weights.sites import counted
+from secure_fedcr.method.exact.requests import SumRequest
+from secure_fedcr.method.exact.weights.sites import counted
 from secure_fedcr.rows import concatenate
 from secure_fedcr.study.exchanges.base import open_plainly
 from secure_fedcr.study.local import LocalStudy

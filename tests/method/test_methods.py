@@ -11,8 +11,9 @@ from scipy.stats import norm
 
 from secure_fedcr import api
 from secure_fedcr.errors import DataError, StudyStopped
-from secure_fedcr.method import pooled, records
-from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method import pooled
+from secure_fedcr.method.exact import records
+from secure_fedcr.method.exact.editions import EDITIONS
 from secure_fedcr.rows import concatenate
 from secure_fedcr.simulation import scenarios, synthetic
 from secure_fedcr.study import local

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from secure_fedcr import plot_balance, plot_hazards
 from secure_fedcr.method import pooled
-from secure_fedcr.method.editions import EDITIONS
+from secure_fedcr.method.exact.editions import EDITIONS
 from secure_fedcr.report import words
 from secure_fedcr.report.methods import methods
 from secure_fedcr.report.page import report_files

@@ -8,7 +8,7 @@ from audit.policy import DEFAULT
 from protocol.envelope import parse
 from secure_fedcr.core import logistic
 from secure_fedcr.method import pooled
-from secure_fedcr.method.choose import steps_of
+from secure_fedcr.method.exact.choose import steps_of
 from secure_fedcr.reading.site_file import read_site
 from secure_fedcr.rows import concatenate
 from secure_fedcr.study import local, replay

@@ -12,8 +12,8 @@ from audit.policy import DEFAULT
 from protocol import envelope, log
 from secure_fedcr import Plan, audit_log, load_result
 from secure_fedcr.method import pooled
-from secure_fedcr.method.editions import EDITIONS
-from secure_fedcr.method.gating.gate import first_gate
+from secure_fedcr.method.exact.editions import EDITIONS
+from secure_fedcr.method.exact.gating.gate import first_gate
 from secure_fedcr.study import local, replay
 from secure_fedcr.study.exchanges.base import open_plainly
 from secure_fedcr.study.view import View

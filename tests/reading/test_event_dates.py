@@ -5,8 +5,8 @@ import pytest
 from pydantic import ValidationError
 
 from secure_fedcr import Plan, run_pooled, run_study
-from secure_fedcr.method.coarsening import coarsen
-from secure_fedcr.method.overlap import comparable
+from secure_fedcr.method.exact.coarsening import coarsen
+from secure_fedcr.method.exact.overlap import comparable
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.reading.site_file import read_site
 from tests.reading.test_reading import PLAN, make_plan, refused, values

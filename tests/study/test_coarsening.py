@@ -5,11 +5,11 @@ import pytest
 
 from audit.policy import DEFAULT
 from secure_fedcr.errors import PlanError, ProtocolError
-from secure_fedcr.method import overlap
-from secure_fedcr.method.coarsening import coarsen
-from secure_fedcr.method.editions import EDITIONS
-from secure_fedcr.method.gating import groups
-from secure_fedcr.method.gating.gate import first_gate
+from secure_fedcr.method.exact import overlap
+from secure_fedcr.method.exact.coarsening import coarsen
+from secure_fedcr.method.exact.editions import EDITIONS
+from secure_fedcr.method.exact.gating import groups
+from secure_fedcr.method.exact.gating.gate import first_gate
 from secure_fedcr.plan import Plan
 from secure_fedcr.study import replay
 from secure_fedcr.study.site_audit import site_audit

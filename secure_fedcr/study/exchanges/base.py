@@ -17,8 +17,8 @@ from protocol.envelope import Kind, Message
 from protocol.errors import Check
 from protocol.record import Record
 from secure_fedcr.core.arrays import Array
-from secure_fedcr.method.gating.deduction import Bound
-from secure_fedcr.method.requests import Request
+from secure_fedcr.method.exact.gating.deduction import Bound
+from secure_fedcr.method.exact.requests import Request
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
 from secure_fedcr.study.channel import TO_EVERYONE, Channel, Site

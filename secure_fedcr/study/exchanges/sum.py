@@ -12,8 +12,8 @@ from protocol.bodies import Share
 from protocol.charter import COORDINATOR
 from protocol.envelope import Kind, Message, message_name
 from secure_fedcr.core.arrays import Floats
-from secure_fedcr.method.gating import deduction
-from secure_fedcr.method.requests import MAX_PATIENTS, SumRequest
+from secure_fedcr.method.exact.gating import deduction
+from secure_fedcr.method.exact.requests import MAX_PATIENTS, SumRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
 from secure_fedcr.study.channel import Channel, Site

@@ -13,7 +13,7 @@ from protocol.envelope import Kind, Message, message_name
 from protocol.errors import Check, ProtocolError
 from protocol.record import Record
 from secure_fedcr.core.arrays import Ints
-from secure_fedcr.method.requests import TurnRequest
+from secure_fedcr.method.exact.requests import TurnRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
 from secure_fedcr.study.channel import TO_EVERYONE, Channel, Site

@@ -6,7 +6,7 @@ import numpy as np
 
 from protocol.gates import Gate
 from secure_fedcr.core.arrays import Bools
-from secure_fedcr.method.requests import GateRequest
+from secure_fedcr.method.exact.requests import GateRequest
 from secure_fedcr.plan import Plan
 from secure_fedcr.rows import Rows
 from secure_fedcr.study.channel import Channel

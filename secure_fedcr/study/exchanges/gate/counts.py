@@ -4,8 +4,8 @@ import numpy as np
 
 from protocol.envelope import Kind
 from secure_fedcr.core.arrays import Ints
-from secure_fedcr.method.gating import groups
-from secure_fedcr.method.requests import GateRequest
+from secure_fedcr.method.exact.gating import groups
+from secure_fedcr.method.exact.requests import GateRequest
 from secure_fedcr.study.channel import Channel, Site
 from secure_fedcr.study.exchanges.base import Announcement, Exchange
 

@@ -11,7 +11,7 @@ from protocol.envelope import Message
 from protocol.errors import Check
 from protocol.gates import keyed
 from secure_fedcr.core.arrays import Bools
-from secure_fedcr.method.gating import deduction
+from secure_fedcr.method.exact.gating import deduction
 from secure_fedcr.study.channel import Site
 from secure_fedcr.study.exchanges.base import Posted
 from secure_fedcr.study.exchanges.gate.counts import CountsRound

@@ -11,8 +11,8 @@ from protocol.envelope import Kind, Message
 from protocol.gates import shared
 from protocol.masks import Stream
 from secure_fedcr.core.arrays import Bools, Ints
-from secure_fedcr.method.gating import deduction
-from secure_fedcr.method.requests import GateRequest
+from secure_fedcr.method.exact.gating import deduction
+from secure_fedcr.method.exact.requests import GateRequest
 from secure_fedcr.study.channel import Channel, Site
 from secure_fedcr.study.exchanges.base import Announcement, Exchange, Posted, Rounds
 from secure_fedcr.study.exchanges.gate.counts import CountsRound

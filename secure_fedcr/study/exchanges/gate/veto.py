@@ -7,7 +7,7 @@ from protocol.bodies import Share
 from protocol.envelope import Message
 from protocol.gates import veto
 from secure_fedcr.core.arrays import Bools
-from secure_fedcr.method.gating import deduction
+from secure_fedcr.method.exact.gating import deduction
 from secure_fedcr.study.channel import Site
 from secure_fedcr.study.exchanges.base import Posted
 from secure_fedcr.study.exchanges.gate.counts import CountsRound

@@ -1,0 +1,114 @@
+"""Numbers that take only a few values, such as a score of 0, 1 or 2.
+
+The sums of such a number and of its square are equations in how many patients have each value, so they count a rare
+one: test_a_rare_top_value_is_not_counted. The gate therefore tests how many patients of an arm lie outside their site's
+commonest values. Where they are too few, each is counted with the nearest of those values, as a rare level is merged.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from audit.release import Group, Space
+from secure_fedcr.core.arrays import Floats
+from secure_fedcr.method.exact.gating import groups
+from secure_fedcr.method.exact.requests import Request, Steps, SumRequest, TurnRequest
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS, Note, Result
+from secure_fedcr.rows import Rows
+
+COMMONEST = (1, 2, 3, 4)  # beyond five values, the few sums that are opened no longer give the count of any
+Kept = Mapping[tuple[int, int], int]  # by covariate and arm: how many of a site's commonest values stay
+
+
+def outside(plan: Plan, covariate: int, arm: int, commonest: int) -> Group:
+    name = list(plan.covariates)[covariate]
+    title = f"{name} in the {ARMS[arm]} arm: other than the site's {commonest} commonest values"
+    return Group(Space(title), ((0, -1, 0),))
+
+
+def _numbers(plan: Plan) -> Iterator[tuple[int, int]]:
+    return ((c, arm) for c, covariate in enumerate(plan.covariates.values()) if covariate.ends for arm in (0, 1))
+
+
+def _takes_many(values: Floats) -> bool:
+    """The first rows usually settle it."""
+    return any(len(np.unique(own)) > COMMONEST[-1] + 1 for own in (values[:1000], values))
+
+
+def counted(plan: Plan, rows: Rows) -> dict[Group, int]:
+    """Each group, with what one site counts toward it. Where the number takes many values, that is everybody."""
+    found = dict[Group, int]()
+    for c in dict(_numbers(plan)):
+        many = _takes_many(values := rows.covariates[c])
+        for arm in (0, 1):
+            sizes = np.zeros(0) if many else np.sort(np.unique(values[rows.exposed == arm], return_counts=True)[1])
+            found |= {outside(plan, c, arm, d): len(rows) if many else int(sizes[:-d].sum()) for d in COMMONEST}
+    return found
+
+
+def _kept(plan: Plan, gate: Mapping[Group, bool]) -> Kept:
+    failed = {own: [d for d in COMMONEST if not gate.get(outside(plan, *own, d), True)] for own in _numbers(plan)}
+    return {own: failing[0] for own, failing in failed.items() if failing}
+
+
+def _nearest_common(values: Floats, commonest: int) -> Floats:
+    distinct, sizes = np.unique(values, return_counts=True)
+    if len(distinct) <= commonest or len(values) < 2 * len(distinct):  # a few patients' measurements, all different
+        return values
+    common = np.sort(distinct[np.argsort(-sizes, kind="stable")[:commonest]])
+    return common[np.searchsorted((common[1:] + common[:-1]) / 2, values)]
+
+
+def _without_rare(kept: Kept, rows: Rows) -> Rows:
+    columns = list(rows.covariates)
+    for (c, arm), commonest in kept.items():
+        own = columns[c][in_arm := rows.exposed == arm]
+        if (merged := _nearest_common(own, commonest)) is not own and not _takes_many(rows.covariates[c]):
+            columns[c] = columns[c].astype(np.float64)
+            columns[c][in_arm] = merged
+    return replace(rows, covariates=tuple(columns))
+
+
+def notes(plan: Plan, gate: Mapping[Group, bool]) -> list[Note]:
+    """A flag that is declared as a range needs none."""
+    names = list(plan.covariates)
+    few = dict.fromkeys(names[c] for c, _ in _kept(plan, gate) if gate[groups.inside_range(plan, c)])
+    text = (
+        "takes only a few values. If a handful of patients in an arm had yet another, they were counted with the "
+        "nearest of their site's common values, since the sums would have given their number away."
+    )
+    return [Note(topic="precision", text=f"{name} {text}") for name in few]
+
+
+def _reading(request: Request, coded: Callable[[Rows], Rows]) -> Request:
+    if isinstance(request, SumRequest):
+        return replace(request, measure=lambda rows, site: request.measure(coded(rows), site))
+    return (
+        replace(request, speak=lambda rows: request.speak(coded(rows))) if isinstance(request, TurnRequest) else request
+    )
+
+
+def merging(plan: Plan, steps: Steps[Result]) -> Steps[Result]:
+    """A method's steps, in which every request after the gate reads rows without rare values."""
+    first: Any = next(steps)
+    opened = yield first
+    gate = dict(zip(first.groups, map(bool, opened), strict=True))
+    merge, done = partial(_without_rare, kept := _kept(plan, gate)), WeakKeyDictionary[Rows, Rows]()
+
+    def coded(rows: Rows) -> Rows:
+        if rows not in done:
+            done[rows] = merge(rows)
+        return done[rows]
+
+    while True:
+        try:
+            request = steps.send(opened)
+        except StopIteration as end:
+            result: Result = end.value
+            return result.model_copy(update={"notes": (*result.notes, *notes(plan, gate))})
+        opened = yield _reading(request, coded) if kept else request

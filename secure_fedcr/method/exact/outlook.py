@@ -1,0 +1,55 @@
+"""What the gate's bits already say about the result, before any sum is opened."""
+
+from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method.exact.editions import Edition
+from secure_fedcr.method.exact.gating.gate import Gate
+from secure_fedcr.method.exact.gating.layout import Layout, lay_out, layout_notes
+from secure_fedcr.method.exact.hazards.regression import Regression
+from secure_fedcr.method.exact.weights.terms import choose_terms
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import ARMS
+
+
+def _interpolated(plan: Plan, layout: Layout) -> list[str]:
+    found = []
+    for cause in layout.causes:
+        between = [
+            f"{time:g}"
+            for time, mark in zip(plan.time.report, layout.marks, strict=False)
+            if mark not in layout.knots[cause + 1]
+        ]
+        if between:
+            where = f"in the {ARMS[layout.arm]} arm at {', '.join(between)} {plan.time.unit}"
+            found.append(f"The values of {plan.causes[cause]} {where} will be interpolated, and so less exact.")
+    return found
+
+
+def _models(plan: Plan, gate: Gate, edition: Edition) -> list[str]:
+    found, designs = [], Regression(plan, 0, gate, choose_terms(plan, gate)[0], edition).designs
+    for (model, cause, subgroup), design in designs.items():
+        name = f"The {model} regression for {plan.causes[cause]}{subgroup and f', by {subgroup},'}"
+        if isinstance(design, str):
+            found.append(f"{name} is withheld: {design}.")
+        elif not subgroup:
+            whole = {term.name for term in design.terms if all(len(own) == 1 for own in term.classes)}
+            if lacking := ["the exposure"] * (not design.exposure) + [c for c in plan.covariates if c not in whole]:
+                found.append(f"{name} has too few events for some or all of: {', '.join(lacking)}.")
+    return found
+
+
+def outlook(plan: Plan, gate: Gate, edition: Edition) -> list[str]:
+    """What will be withheld, merged, dropped or interpolated, in sentences. A relay withholds nothing, but may stop."""
+    merged = [note.text for note in choose_terms(plan, gate)[1]]
+    if plan.analysis.method != "aggregate":
+        return merged
+    try:
+        layouts = lay_out(plan, gate, edition)
+    except StudyStopped as stopped:
+        return [str(stopped).replace("The study stopped", "The study will stop")]
+    withheld = [note.text for layout in layouts for note in layout_notes(plan, layout) if note.topic == "withheld"]
+    return [
+        *withheld,
+        *merged,
+        *_models(plan, gate, edition),
+        *(text for layout in layouts for text in _interpolated(plan, layout)),
+    ]

@@ -1,0 +1,181 @@
+"""From the gate's bits to the propensity model's columns, and to the entries of its Hessian that may be opened."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations, product
+
+import numpy as np
+
+from audit.release import Group
+from secure_fedcr.core.arrays import Array, Bools, Floats
+from secure_fedcr.errors import StudyStopped
+from secure_fedcr.method.exact.gating import groups, nesting
+from secure_fedcr.method.exact.gating.gate import Gate
+from secure_fedcr.plan import Plan
+from secure_fedcr.result import Note
+from secure_fedcr.rows import Rows
+
+LARGE_ARM = 4  # times the gate's threshold
+
+
+@dataclass(frozen=True)
+class Term:
+    """A covariate in the model: one column if it is numeric, else one for each class of levels but the first."""
+
+    covariate: int
+    name: str
+    classes: tuple[tuple[int, ...], ...] = ((0,), (1,))
+    levels: tuple[str, ...] = ()  # none for a numeric covariate
+    ends: tuple[float, float] = (0, 1)
+    discrete: bool = True
+
+    @property
+    def width(self) -> int:
+        return len(self.classes) - 1
+
+    def labels(self) -> list[str]:
+        return [" or ".join(self.levels[i] for i in own) if self.levels else "" for own in self.classes]
+
+    def contrasts(self) -> list[str]:
+        """A name for each column. It says what the reference is, unless that is just the plan's first level."""
+        reference, *labels = self.labels()
+        return [f"{label} against {reference}" if self.classes[0] != (0,) else label for label in labels]
+
+
+def has_level(values: Array, levels: Sequence[int]) -> Bools:
+    """As `np.isin`, but many times faster for a few levels."""
+    found: Bools = reduce(np.logical_or, (values == level for level in levels))
+    return found
+
+
+def raw_columns(terms: Sequence[Term], rows: Rows) -> Floats:
+    """The model's columns before centring, of shape (columns, patients)."""
+    columns: list[Array] = []
+    for term in terms:
+        values = rows.covariates[term.covariate]
+        columns += [has_level(values, own) for own in term.classes[1:]] if term.levels else [values]
+    return np.array(columns, dtype=np.float64).reshape(len(columns), len(rows))
+
+
+def owners(terms: Sequence[Term]) -> list[Term]:
+    """The term of each column."""
+    return [term for term in terms for _ in range(term.width)]
+
+
+def separation(name: str) -> StudyStopped:
+    return StudyStopped(
+        f"The covariate {name!r} separates the arms: at some or all of its values there are too few of one arm, "
+        "so no weights can balance it. Remove it from the plan, or restrict the cohort to where they overlap."
+    )
+
+
+def collinearity(name: str, other: str) -> StudyStopped:
+    return StudyStopped(f"The covariate {name!r} repeats what {other} already says. Remove one of them from the plan.")
+
+
+def _passing(plan: Plan, gate: Gate, covariate: int) -> list[set[int]]:
+    """The levels that passed in each arm."""
+    levels = range(len(list(plan.covariates.values())[covariate].categories) or 2)
+    return [{i for i in levels if gate[groups.with_level(plan, covariate, [i], arm)]} for arm in (0, 1)]
+
+
+def refuse_separation(plan: Plan, gate: Gate, smaller_arm: float) -> None:
+    """If no level passes in both of two large arms, the covariate is nearly the exposure."""
+    for c, name in enumerate(plan.covariates) if smaller_arm >= LARGE_ARM * plan.privacy.threshold else ():
+        control, exposed = _passing(plan, gate, c)
+        if control and exposed and control.isdisjoint(exposed):
+            raise separation(name)
+
+
+def join_rare(levels: int, passing: Sequence[int], in_order: int) -> tuple[tuple[int, ...], ...]:
+    """Each passing level, followed by the rare ones that join it: the nearest of those `in_order`, or the first."""
+    rare = [level for level in range(levels) if level not in passing]
+    ordered = [own for own in passing if own < in_order] or passing
+    host = {level: min(ordered, key=lambda own: abs(own - level) * (level < in_order)) for level in rare}
+    return tuple((own, *(level for level in rare if host[level] == own)) for own in passing)
+
+
+def _term(plan: Plan, gate: Gate, c: int, earlier: Sequence[Term]) -> Term | str:
+    """The covariate as the model has it, or why it is dropped."""
+    (name, covariate), by_arm = list(plan.covariates.items())[c], _passing(plan, gate, c)
+    if len(passing := sorted(set.intersection(*by_arm))) < 2:
+        site = " If it stands for the site, remove it and set adjust_for_site = true under [analysis]."
+        return "too few patients in an arm differ on it." + site * (not set.union(*by_arm))
+    if covariate.ends:
+        term = Term(c, name, ends=covariate.ends, discrete=not gate[groups.inside_range(plan, c)])
+    else:
+        term = Term(c, name, join_rare(len(covariate.categories), passing, covariate.in_order), covariate.categories)
+    for other in (other for other in earlier if other.discrete and term.discrete):
+        if nesting.gives_a_small_pair(plan, gate, (other.covariate, c), other.classes, term.classes):
+            return (
+                f"it nearly repeats {other.name}, and their counts would give away the few patients who differ on "
+                "the two. To adjust for both, make them one covariate with a level for each combination."
+            )
+    return term
+
+
+def _chosen(plan: Plan, gate: Gate) -> dict[str, Term | str]:
+    found: dict[str, Term | str] = {}
+    for c, name in enumerate(plan.covariates):
+        found[name] = _term(plan, gate, c, [term for term in found.values() if isinstance(term, Term)])
+    return found
+
+
+def dropped(plan: Plan, gate: Gate) -> dict[str, str]:
+    """Why, by covariate."""
+    return {name: why for name, why in _chosen(plan, gate).items() if isinstance(why, str)}
+
+
+def choose_terms(plan: Plan, gate: Gate) -> tuple[list[Term], list[Note]]:
+    """A level that fails in either arm joins one that passes. A covariate left with one class is dropped."""
+    terms, texts = list[Term](), []
+    for name, term in _chosen(plan, gate).items():
+        if isinstance(term, str):
+            texts.append(f"The analysis is NOT adjusted for {name}: {term}")
+            continue
+        terms.append(term)
+        for kept, *rare in (own for own in term.classes if own[1:]):
+            merged, host = ", ".join(term.levels[i] for i in rare), term.levels[kept]
+            texts.append(f"In {name}, too few patients in an arm have {merged}: merged with {host} for the weights.")
+    return terms, [Note(topic="covariate", text=text) for text in texts]
+
+
+def level_groups(plan: Plan, terms: Sequence[Term], arms: Sequence[int] = (0, 1)) -> tuple[Group, ...]:
+    """The groups that sums of the model's columns tell apart. With no terms, those are the arms."""
+    if not terms:
+        return tuple(groups.beyond(plan, arm, -1) for arm in arms)
+    return tuple(groups.with_level(plan, t.covariate, own, arm) for t in terms for own in t.classes for arm in arms)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Which two-way tables of the terms passed the gate."""
+
+    opened: Bools  # over the Hessian's entries
+    groups: tuple[Group, ...]  # the cells of the tables that passed
+    lookalikes: tuple[tuple[Term, Term], ...]  # each class of the one passed with just one class of the other
+
+
+def _tables(plan: Plan, gate: Gate, terms: Sequence[Term]) -> Iterator[tuple[Term, Term, list[Group], Bools]]:
+    for first, second in combinations(terms, 2):
+        space = groups.pair_space(plan, first.covariate, second.covariate)
+        cells = list(product(first.classes, second.classes))
+        bits = [any(gate[groups.with_both(space, [i], (j,))] for i, j in product(*cell)) for cell in cells]
+        table = np.reshape(bits, (len(first.classes), len(second.classes)))
+        yield first, second, [groups.with_both(space, *cell) for cell in cells], table
+
+
+def choose_pairs(plan: Plan, gate: Gate, terms: Sequence[Term]) -> Pairs:
+    """One failing cell closes its whole table, since the other cells and the margins would give it by subtraction."""
+    owner = np.array([-1, *(term.covariate for term in owners(terms))])
+    opened = np.ones((len(owner), len(owner)), dtype=bool)
+    passed, lookalikes = [], []
+    for first, second, cells, table in _tables(plan, gate, terms):
+        if table.all():
+            passed += cells
+            continue
+        opened[np.ix_(owner == first.covariate, owner == second.covariate)] = False
+        if (table.sum(0) == 1).all() and (table.sum(1) == 1).all():
+            lookalikes.append((first, second))
+    return Pairs(opened & opened.T, tuple(passed), tuple(lookalikes))
