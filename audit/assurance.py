@@ -61,6 +61,7 @@ def passed(study: Disclosure) -> str:
         shown.append(f"This study has the older, keyed test of group sizes. {gate(study)}")
     trust = (
         "The audit takes on trust that the sites are separate and reported truthfully. It cannot tell whether a site "
-        "could work out a small count with the help of its own rows; that site's own audit can."
+        "could work out a small count with the help of its own rows; that site's own audit can, and "
+        "you may ask your data manager for it."
     )
     return " ".join(filter(None, [*shown, trust, NO_OUTSIDE_REVIEW]))

@@ -14,7 +14,7 @@ from secure_fedcr.method.exact import aggregate, precision
 from secure_fedcr.method.exact.curves import cells, pilot
 from secure_fedcr.method.exact.editions import EDITIONS
 from secure_fedcr.method.exact.gating import events, groups, lattice
-from secure_fedcr.method.exact.hazards import regression
+from secure_fedcr.method.exact.hazards import models, regression
 from secure_fedcr.method.exact.weights import propensity, terms
 from secure_fedcr.method.noisy import mechanism, sums, weights
 from secure_fedcr.study.exchanges.gate import shared as shared_rounds
@@ -118,7 +118,7 @@ def no_cover_for_sites(monkeypatch):
 
 def regression_on_every_level(monkeypatch):
     monkeypatch.setattr(
-        regression, "choose_designs", lambda plan, _, terms, private: CHOOSE(plan, bool, terms, private)
+        regression, "choose_designs", lambda plan, gate, terms: CHOOSE(plan, dict.fromkeys(gate, True), terms)
     )
 
 
@@ -127,7 +127,7 @@ def no_bins(monkeypatch):
 
 
 def subdistribution_whatever_competes(monkeypatch):
-    monkeypatch.setattr(regression, "choose_designs", lambda *given, private: CHOOSE(*given, private=False))
+    monkeypatch.setattr(models, "_enough_compete", lambda *_: True)
 
 
 def sites_with_one_level_count_in_full(monkeypatch):

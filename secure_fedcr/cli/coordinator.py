@@ -7,8 +7,8 @@ import typer
 
 from protocol.errors import UsageError
 from secure_fedcr.cli.analyst import PlanFile
-from secure_fedcr.cli.homes import HOME, INTERVAL, Home, MailboxUrl, Study, Watch, identity_in, run_steps
-from secure_fedcr.cli.terminal import expanded, say
+from secure_fedcr.cli.homes import HOME, INTERVAL, Home, Interval, MailboxUrl, Study, Watch, identity_in, run_steps
+from secure_fedcr.cli.terminal import expanded, say, warn
 
 
 def propose(
@@ -33,7 +33,7 @@ def propose(
     from protocol import files
     from protocol.identity import Card
     from protocol.log import PROPOSAL
-    from secure_fedcr.network import consent, enrol
+    from secure_fedcr.network import consent, enrol, spending
     from secure_fedcr.network.history import earlier_studies
     from secure_fedcr.network.home import find_roles
     from secure_fedcr.network.stored import StoredStudy
@@ -49,6 +49,11 @@ def propose(
     brief = of_proposal(view, DEFAULT, earlier_studies(home, view.charter.fingerprint))
     files.write_durably(folder / "brief.html", brief.page())
     say(f"Send them {folder / 'brief.html'} too, for their officers to sign on paper.")
+    if view.plan.privacy.epsilon and (left := spending.largest_left(home, DEFAULT)) < view.plan.privacy.epsilon:
+        warn(
+            f"under the default policy, your own site can afford only ε = {left:g} for these patients, and the others "
+            "may be no better off. Unless their policies allow more, abort this proposal, and lower `epsilon`."
+        )
     if auditor:
         say(f"To sign a file instead, the auditor needs {folder / 'log' / PROPOSAL}.")
     run_steps(find_roles(home, view.charter.fingerprint), identity)
@@ -57,6 +62,7 @@ def propose(
 def resume(
     plan: Annotated[Path | None, typer.Option(metavar="FILE", help="A coarser form of the proposed plan.")] = None,
     watch: Watch = False,
+    interval: Interval = INTERVAL,
     study: Study = "",
     home: Home = HOME,
 ) -> None:
@@ -71,10 +77,10 @@ def resume(
     folders, identity = find_roles(home, study), identity_in(home)
     with locked(folders[0]):
         StoredStudy(folders[0], identity).resume(load_plan(plan) if plan else None)
-    run_steps(folders, identity, interval=INTERVAL if watch else None)
+    run_steps(folders, identity, interval=interval if watch else None)
 
 
-def proceed(watch: Watch = False, study: Study = "", home: Home = HOME) -> None:
+def proceed(watch: Watch = False, interval: Interval = INTERVAL, study: Study = "", home: Home = HOME) -> None:
     """As the coordinator, go on with the sites that have joined. The plan must have min_sites.
 
     Example: secure-fedcr proceed
@@ -93,7 +99,7 @@ def proceed(watch: Watch = False, study: Study = "", home: Home = HOME) -> None:
         )
     if stored.view.chain.round > 1:
         say("The sites that take part are settled already.")
-    run_steps(folders, identity, interval=INTERVAL if watch else None, proceed=True)
+    run_steps(folders, identity, interval=interval if watch else None, proceed=True)
 
 
 COMMANDS = (

@@ -34,7 +34,8 @@ MailboxUrl = Annotated[
     str, typer.Option(metavar="URL", help="A shared folder, s3://bucket/path or sftp://user@host/path.")
 ]
 Watch = Annotated[bool, typer.Option("--watch", help="Go on stepping until the study ends.")]
-INTERVAL = 10.0  # seconds between looks at the mailbox
+Interval = Annotated[float, typer.Option(min=0.05, max=86400, metavar="SECONDS", help="Between looks at the mailbox.")]
+INTERVAL = 10.0
 OtherMailbox = Annotated[str, typer.Option(metavar="URL", help="Use this mailbox in place of the stored one.")]
 
 

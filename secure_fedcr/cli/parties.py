@@ -13,6 +13,7 @@ from secure_fedcr.cli.homes import (
     HOME,
     INTERVAL,
     Home,
+    Interval,
     OtherMailbox,
     Study,
     Watch,
@@ -73,9 +74,7 @@ def card(file: Annotated[Path, typer.Argument(metavar="CARD", help="A public car
 
 def step(
     watch: Watch = False,
-    interval: Annotated[
-        float, typer.Option(min=0.05, max=86400, metavar="SECONDS", help="Between looks at the mailbox.")
-    ] = INTERVAL,
+    interval: Interval = INTERVAL,
     mailbox: OtherMailbox = "",
     study: Study = "",
     home: Home = HOME,
@@ -102,13 +101,14 @@ def _say_waiting(stored: "StoredStudy") -> None:
     except MailboxError as error:
         say(str(error))
         return
+    gate_ends = view.round_name == ("committee" if view.gate == "shared" else "gate")
     if late:
         say(f"Waiting for {', '.join(late)}.\n{progress.if_silent(view)}")
+    elif stored.state.pause and gate_ends:
+        say("The study is paused. `secure-fedcr step` shows what the gate means, and `secure-fedcr resume` goes on.")
     else:
-        say(
-            "All have answered. Step again." if not stored.state.site else "All have answered. The coordinator is next."
-        )
-    if stored.state.pause:
+        say(f"All have answered. {'The coordinator is next.' if stored.state.site else 'Step again.'}")
+    if stored.state.pause and (late or not gate_ends):
         say("The study will pause after the test of group sizes, until you run `secure-fedcr resume`.")
 
 
@@ -173,6 +173,11 @@ def abort(
             say(spending.of_study(home, stored.state.fingerprint))
     notice_aborts(home, identity_in(home))  # a lead hospital's own site
     say(f"To start again, the coordinator runs `secure-fedcr propose`. {progress.starting_again(view)}")
+    if reason == "home-lost":
+        say(
+            "A site that lost its home has lost its record of earlier studies too, so its brief and its budget will "
+            "not show them. Tell its privacy officer which studies it took part in."
+        )
 
 
 COMMANDS = (

@@ -57,7 +57,10 @@ def describe(view: Channel) -> str:
         "Fingerprint": charter.fingerprint,
     }
     roster = [f"  {card.fingerprint}  {charter.label(party)}" for party, card in charter.cards.items()]
-    advice = "Roster. The protection holds only if the sites are real and separate: check each number with its owner."
+    advice = (
+        "Roster. The protection holds only if the sites are real and separate: check each site's number with its\n"
+        "owner. A hospital that also coordinates has a further number for each such role, which `keygen` does not show."
+    )
     return "\n".join([*(_line(label, text) for label, text in lines.items()), "", advice, *roster])
 
 

@@ -115,13 +115,14 @@ def find_proposal(home: Path, identity: Identity, mailbox: str, fingerprint: str
                             withdrawn |= {view.charter.fingerprint} if _is_withdrawn(box, entries, view) else set()
             except ProtocolError as error:
                 refusal = f" One was refused: {error}"
-    new = [study for study in found if not (homes.study_folder(home, study) / homes.STATE).exists()] or list(found)
+    new = [study for study in found if not (homes.study_folder(home, study) / homes.STATE).exists()]
+    new = new or list(found) * (len(found) == 1)  # so that a second join is told what has become of the first
     if new and withdrawn.issuperset(new):
         raise UsageError("The coordinator has ended that study. Ask for the fingerprint of the new proposal.")
     if not (new := [study for study in new if study not in withdrawn]):
         which = "with that fingerprint (give at least its first 32 digits) " if fingerprint else ""
         raise UsageError(
-            f"The mailbox holds no proposal {which}to {identity.name}. "
+            f"The mailbox holds no {'new ' * bool(found)}proposal {which}to {identity.name}. "
             f"Ask the coordinator, who may still have an earlier card of this site.{refusal}"
         )
     if len(new) > 1:

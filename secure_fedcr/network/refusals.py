@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from secure_fedcr.method.exact import overlap
 from secure_fedcr.method.exact.gating import groups
+from secure_fedcr.method.exact.weights.terms import NESTED, dropped
 from secure_fedcr.plan import Plan, fold
 
 NOISY = 'A study with method = "noisy" can answer the same question, and needs no approval for overlap.'
@@ -27,6 +28,10 @@ def changed_patients(earlier: overlap.Study, before: Plan, plan: Plan) -> Iterat
     for name, own in plan.covariates.items():
         if own.cuts and name in before.covariates and before.covariates[name].cuts not in ((), own.cuts):
             yield f"The difference would be the patients between the two studies' cuts of {name}."
+    if earlier.plan.covariates != plan.covariates != before.covariates:
+        for name, why in dropped(earlier.plan, earlier.gate).items():
+            if why.startswith(NESTED) and name in plan.covariates:
+                yield f"That study dropped {name}, since its counts and another covariate's would give a few patients."
     if before.analysis.adjust_for_site != plan.analysis.adjust_for_site:
         yield "The difference would be any site with only one arm, which `adjust_for_site` leaves out, however small."
     selection = [(own.criteria, own.data.event_before_start) for own in (before, plan)]

@@ -20,6 +20,8 @@ from secure_fedcr.reading.layout import baseline_titles, follow_up_titles, lay_o
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.study.view import View
 
+_NO_PLAIN_SUM = " (Budgets do not add up as plain numbers: three studies of ε = 5 come to 9.4.)"
+
 
 def _called(cohort: str) -> str:
     return f"the cohort {cohort!r}" if cohort else "this site's patients"
@@ -137,7 +139,15 @@ def _standing(entry: Spending) -> str:
 def _left(held: list[float], policy: Policy) -> str:
     left = budget.largest_left(held, policy.max_epsilon)
     room = f"The largest further study may have ε = {left:g}." if left else "No further study can be afforded."
-    return f"ε = {budget.together(held):.2f} of the policy's {policy.max_epsilon:g} is used. {room}"
+    return (
+        f"ε = {budget.together(held):.2f} of the policy's {policy.max_epsilon:g} is used. {room}"
+        + _NO_PLAIN_SUM * bool(held)
+    )
+
+
+def largest_left(home: Path, policy: Policy) -> float:
+    """The largest study that the site's usual cohort can still afford."""
+    return budget.largest_left(_held(ledgers.load(home), ""), policy.max_epsilon)
 
 
 def after(home: Path, new: Spending, policy: Policy) -> str:
@@ -161,4 +171,4 @@ def account(home: Path, policy: Policy) -> str:
             lines.append(
                 f"  {entry.time[:10]}  {entry.study[:12]}  ε = {entry.epsilon:<5g} {_standing(entry):<9} {entry.name}"
             )
-    return "\n".join([*lines, "Budgets do not add up as plain numbers: three studies of ε = 5 come to 9.4."])
+    return "\n".join(lines)

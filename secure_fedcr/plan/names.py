@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -9,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 _INVISIBLE = dict.fromkeys(map(ord, "\0\xad\u200b\u200c\u200d\u200e\u200f\ufeff"))
 
 
+@lru_cache(4096)
 def fold(code: str) -> str:
     """The form in which names and codes are compared: spacing and letter case aside, and 1.0 the same as 1."""
     text = " ".join(unicodedata.normalize("NFKC", code).translate(_INVISIBLE).split()).casefold()

@@ -1,5 +1,7 @@
 """The whole plan, with the checks that span its tables."""
 
+import json
+from functools import lru_cache
 from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
@@ -115,15 +117,7 @@ class Plan(Table):
 
     def variant_plans(self) -> dict[str, "Plan"]:
         """Each variant as an ordinary plan."""
-        keys, plans, faults = self.model_dump(exclude={"variants"}) if self.variants else {}, {}, list[Any]()
-        for name, variant in self.variants.items():
-            try:
-                plans[name] = Plan.model_validate(applied(keys, name, variant))
-            except ValidationError as error:
-                faults += [fault | {"loc": ("variants", name, *fault["loc"])} for fault in error.errors()]
-        if faults:
-            raise ValidationError.from_exception_data("Plan", faults)
-        return plans
+        return dict(_variant_plans(self.model_dump_json())) if self.variants else {}
 
     def every_plan(self) -> list["Plan"]:
         """This one, and then its variants."""
@@ -204,3 +198,17 @@ class Plan(Table):
     @property
     def horizon(self) -> int:
         return round(self.time.report[-1] / self.time.resolution)
+
+
+@lru_cache(4)
+def _variant_plans(plan: str) -> dict[str, Plan]:
+    """Every party, reader and page asks for them, so they are checked once."""
+    keys, plans, faults = json.loads(plan), {}, list[Any]()
+    for name, variant in keys.pop("variants").items():
+        try:
+            plans[name] = Plan.model_validate(applied(keys, name, Variant.model_validate(variant)))
+        except ValidationError as error:
+            faults += [fault | {"loc": ("variants", name, *fault["loc"])} for fault in error.errors()]
+    if faults:
+        raise ValidationError.from_exception_data("Plan", faults)
+    return plans

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -71,13 +70,10 @@ def check_size(rows: int, columns: int) -> None:
         raise DataError(f"a site can have at most {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns. Export fewer.")
 
 
-_folded = lru_cache(1024)(fold)  # a file's first rows repeat few words, and each is tried with several delimiters
-
-
 def header_score(cells: Cells, wanted: Wanted) -> tuple[int, int]:
     """How many wanted names a row holds, and, to choose among rows that hold hardly any, how many words."""
     texts = [text for text in map(text_of, cells[:MAX_COLUMNS]) if text]
-    found = len(set(map(_folded, texts)) & set(map(_folded, wanted))) if wanted else 0
+    found = len(set(map(fold, texts)) & set(map(fold, wanted))) if wanted else 0
     return found, sum(not text[0].isdigit() for text in texts) if found < 2 else 0
 
 

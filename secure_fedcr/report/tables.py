@@ -22,8 +22,12 @@ def _cell(value: object) -> object:
 
 
 def _csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *(map(_cell, row) for row in rows)])
+    """A column at a time, since the curves of many variants have many rows and few distinct names."""
+    columns = [
+        map({name: _cell(name) for name in set(own)}.get, own) if set(map(type, own)) == {str} else map(_cell, own)
+        for own in zip(*rows, strict=True)
+    ]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([header, *zip(*columns, strict=True)])
     return text.getvalue().encode()
 
 

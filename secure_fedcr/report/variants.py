@@ -1,5 +1,7 @@
 """A study's variants for the report: one line for each cause, and small curves that the page draws itself."""
 
+import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -68,3 +70,10 @@ def panels(result: Result) -> list[Panel]:
             traces = [_trace(own, horizon, top) for own in curves]
             found.append(Panel(cause, top, words.time_in_words(result.plan, horizon), traces))
     return found
+
+
+def noise_between(result: Result) -> float:
+    """In points: how far the noise alone typically sets a variant's difference in risk from the main analysis's."""
+    rows = (own[0].risk["difference"] for own in lines(result).values())
+    main, *others = (max((row.se or 0) ** 2 - (row.se_known_weights or 0) ** 2, 0) for row in rows)
+    return 100 * math.sqrt(main + statistics.median(others))

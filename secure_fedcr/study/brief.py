@@ -147,7 +147,8 @@ def _noisy_parts(plan: Plan, study: Disclosure, own: Noise) -> tuple[list[str], 
     limits = [
         *noise.assumptions(study),
         noise.NOT_COVERED,
-        "Studies of the same patients add up. Each site keeps the account, and refuses one that would pass its total.",
+        "Studies of the same patients add up, though not as plain numbers: three of ε = 5 come to 9.4. Each site's "
+        "software keeps the account, and refuses a study that would pass its total.",
     ]
     return who_sees, " ".join(noise.protection(study, own)), opened, limits
 

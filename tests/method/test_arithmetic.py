@@ -93,6 +93,42 @@ def test_nested_covariates_do_not_give_the_patients_between_them():
     assert len(with_each(opened(plan, sites, 3)[0])) == 2
 
 
+@pytest.mark.parametrize("kind", ["several levels", "one arm", "score"])
+def test_nor_do_several_levels_one_arm_or_a_score(kind):
+    rows, order = cohort(0, 1800), np.arange(1800)
+    diabetes = (order % 3 == 0) * (1 + (kind == "several levels") * (order % 2))
+    insulin = (diabetes > 0) & ((order % 4 < 2) | rows.exposed) | (kind == "one arm") & ~rows.exposed & (order % 5 == 0)
+    insulin[np.flatnonzero((diabetes > 0) & rows.exposed)[::60][:4]] = False
+    declared = {
+        "diabetes": {"levels": list(range(diabetes.max() + 1))},
+        "insulin": {"range": [0, 2]} if kind == "score" else BINARY,
+    }
+    sites = deal(
+        replace(rows, covariates=(diabetes.astype(np.int16), insulin.astype(float if kind == "score" else np.int16)))
+    )
+    old, new = (opened(make_plan(covariates=declared), sites, log_format)[0] for log_format in (2, 3))
+    *diabetic, treated = (row.mean for row in old.baseline if row.arm == "exposed" and row.level != "0")
+    assert round((sum(diabetic) - treated) * rows.exposed.sum()) == 4
+    assert "insulin" not in {row.covariate for row in new.baseline}
+
+
+def test_nor_do_a_regressions_scores():
+    """Many have diabetes without insulin, but only 5 of them have the event."""
+    rows, order = cohort(0, 3000, (0.3, 0.3, 0.3)), np.arange(3000)
+    diabetes, insulin = order % 3 == 0, (order % 3 == 0) & (order % 5 > 0)
+    between = np.flatnonzero(diabetes & ~insulin & (rows.outcome == 1) & (rows.tick <= 200))
+    rows = replace(
+        changed(rows, between[5:], outcome=0), covariates=(diabetes.astype(np.int16), insulin.astype(np.int16))
+    )
+    plan, path = (
+        make_plan(covariates={"diabetes": BINARY, "insulin": BINARY}, more={"regression": True}),
+        ("cause-specific", 0, ""),
+    )
+    old, new = (next(v for k, v in opened(plan, deal(rows), n)[1].items() if k[-2:] == (path, "score")) for n in (2, 3))
+    expected = np.sum((rows.outcome == 1) & (rows.tick <= 200)) * np.mean(diabetes & ~insulin)
+    assert abs(old[1] - old[2] + expected - 5) < 1.5 and (len(old), len(new)) == (3, 2)
+
+
 def test_a_regression_does_not_count_a_withheld_arm():
     plan, right = make_plan(covariates={"sex": BINARY}, more={"regression": True}), []
     for seed in range(10):

@@ -163,11 +163,9 @@ def with_levels(*tables):
     return sites
 
 
-def test_a_pair_of_levels_can_be_fixed_when_two_others_pass_with_nobody_to_spare(monkeypatch):
+def test_a_pair_of_levels_can_be_fixed_when_two_others_pass_with_nobody_to_spare():
     """The other remainder. The others have 40 with b = 0, and each of its two pairs needed 20 of them to pass."""
     own, other = {(0, 0): 2, (1, 0): 2, (0, 1): 40, (1, 1): 40}, {(0, 0): 5, (1, 0): 5, (0, 1): 40, (1, 1): 1}
-    assert fixed(make_plan(covariates={"a": BINARY, "b": BINARY}), with_levels(own, other, other)) == {}
-    monkeypatch.setitem(EDITIONS, 3, EDITIONS[2])
     found = fixed(make_plan(covariates={"a": BINARY, "b": BINARY}), with_levels(own, other, other))
     assert found["a by b: 1 and 1"] == 4
 

@@ -64,6 +64,19 @@ def test_a_change_in_who_is_left_out_is_refused(network, lax, case):
     assert patients(network) - before == few
 
 
+def test_nor_does_a_further_study_of_the_covariate_that_was_dropped(network):
+    for site in SITES:
+        edit(
+            network,
+            site,
+            lambda rows: rows.assign(diabetes=rows.index % 2, insulin=(rows.index % 2) * (rows.index > 3)),
+        )
+    network.start(PLAN_TOML + "[covariates]\ndiabetes.levels = [0, 1]\ninsulin.levels = [0, 1]").finish()
+    network.propose(PLAN_TOML + "[covariates]\ninsulin.levels = [0, 1]")
+    status, said = network.join("east", *ACCEPT)
+    assert status == 2 and "That study dropped insulin" in said and "policy refuses" in said
+
+
 def test_another_roster_is_refused_once_a_sum_was_opened(network, lax):
     edit(network, "south", lambda rows: rows[:3])
     network.start().finish()

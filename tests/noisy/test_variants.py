@@ -162,7 +162,9 @@ def test_a_bad_value_is_reported_once_with_the_variants_that_read_it():
     spoiled = TABLES[0].assign(ending=["lost", *TABLES[0].ending[1:]])
     with pytest.raises(fedcr.DataError) as raised:
         fedcr.run_pooled(plan, [spoiled])
-    assert str(raised.value).count("'lost'") == 1 and str(raised.value).endswith("It is read by 'one', 'two'.")
+    assert str(raised.value).count("'lost'") == 1 and str(raised.value).partition("\n")[0].endswith(
+        "It is read by 'one', 'two'."
+    )
 
 
 def test_a_value_that_no_analysis_uses_is_not_checked():

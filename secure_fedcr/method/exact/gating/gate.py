@@ -40,18 +40,17 @@ def time_groups(
     return [groups.beyond(plan, arm, tick, pool) for tick in ticks] + ended
 
 
-def _covariate_groups(plan: Plan, within_arms: Sequence[tuple[int, int]]) -> list[Group]:
+def _covariate_groups(plan: Plan) -> list[Group]:
     levels = [range(len(covariate.categories) or 2) for covariate in plan.covariates.values()]
     found = [groups.with_level(plan, c, [i], arm) for arm in (0, 1) for c, own in enumerate(levels) for i in own]
     found += [groups.inside_range(plan, c) for c, covariate in enumerate(plan.covariates.values()) if covariate.ends]
-    for arm, pairs in ((None, list(combinations(range(len(levels)), 2))), (0, within_arms), (1, within_arms)):
-        for first, second in pairs:
-            space = groups.pair_space(plan, first, second, arm)
-            found += [groups.with_both(space, [i], (j,)) for i, j in product(levels[first], levels[second])]
+    for first, second in combinations(range(len(levels)), 2):
+        space = groups.pair_space(plan, first, second)
+        found += [groups.with_both(space, [i], (j,)) for i, j in product(levels[first], levels[second])]
     return found
 
 
-def _count_covariates(plan: Plan, rows: Rows, within_arms: Sequence[tuple[int, int]]) -> Ints:
+def _count_covariates(plan: Plan, rows: Rows) -> Ints:
     """The sizes of `_covariate_groups`, in its order."""
     covariates = list(plan.covariates.values())
 
@@ -61,15 +60,13 @@ def _count_covariates(plan: Plan, rows: Rows, within_arms: Sequence[tuple[int, i
             flags += [values != end for end in covariate.ends or ()]
             flags += [values == level for level in range(len(covariate.categories))]
         matrix = np.array(flags, dtype=np.float32)  # exact, since a chunk has fewer than 2²⁴ rows
-        exposed = matrix[:, np.flatnonzero(chunk.exposed) if within_arms else []]
-        return np.array([matrix @ matrix.T, exposed @ exposed.T], np.float64)
+        return (matrix @ matrix.T).astype(np.float64)
 
-    table, exposed = add_chunks(rows, two_way)
+    table = add_chunks(rows, two_way)
     edges = np.cumsum([2, *(len(covariate.categories) or 2 for covariate in covariates)])
     blocks = [slice(edges[c], edges[c + 1]) for c in range(len(covariates))]
     inside = [table[edges[c], edges[c] + 1] for c, covariate in enumerate(covariates) if covariate.ends]
     pairs = [table[first, second].ravel() for first, second in combinations(blocks, 2)]
-    pairs += [own[blocks[i], blocks[j]].ravel() for own in (table - exposed, exposed) for i, j in within_arms]
     return np.concatenate([table[:2, 2:].ravel(), inside, *pairs]).astype(np.int64)
 
 
@@ -104,14 +101,15 @@ def first_gate(plan: Plan, edition: Edition) -> GateRequest:
     if plan.analysis.method == "aggregate":
         spans = lattice.time_axis(plan.time.marks, edition).spans(plan.horizon)
     in_time = [group for arm in (0, 1) for group in time_groups(plan, arm, spans, (-1, *plan.time.marks))]
-    count_in_time, within_arms = time_counter(plan, in_time), nesting.pairs(plan) if edition.mended else []
+    count_in_time = time_counter(plan, in_time)
 
     def further(rows: Rows) -> dict[Group, int]:
-        return events.counted(plan, rows) | (rare_values.counted(plan, rows) if edition.mended else {})
+        newer = nesting.counted(plan, rows) | rare_values.counted(plan, rows) if edition.mended else {}
+        return events.counted(plan, rows) | newer
 
     def count(rows: Rows) -> Ints:
         more = np.array(list(further(rows).values()), np.int64)
-        return np.concatenate([count_in_time(rows), _count_covariates(plan, rows, within_arms), more])
+        return np.concatenate([count_in_time(rows), _count_covariates(plan, rows), more])
 
-    tested = (*in_time, *_covariate_groups(plan, within_arms), *further(_nobody(plan)))
+    tested = (*in_time, *_covariate_groups(plan), *further(_nobody(plan)))
     return gate_request(plan, edition, tested, count)

@@ -1,52 +1,86 @@
 """Covariates of which one lies within another, such as insulin-treated diabetes within diabetes.
 
-Each level's patients are counted in each arm. Whoever knows that some pair of levels cannot occur subtracts those
-counts and has the size of another pair: test_nested_covariates_do_not_give_the_patients_between_them. So the gate
-tests pairs of levels within each arm too, and a covariate is dropped if a pair that would follow so has failed.
+Each level's patients are counted in each arm, and a regression's score counts its events. Whoever knows that some pair
+of levels cannot occur subtracts those counts, and has the patients between the two:
+test_nested_covariates_do_not_give_the_patients_between_them. So the gate tests the pairs of levels in each arm, and
+among each cause's events. Where the pairs that pass fall apart into blocks, the later covariate is left out.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations, product
 
-from audit.release import Group
-from secure_fedcr.method.exact.gating import groups
-from secure_fedcr.plan import Plan
+import numpy as np
 
+from audit.release import Group, Space
+from secure_fedcr.core.arrays import Floats
+from secure_fedcr.method.exact.gating import groups
+from secure_fedcr.method.exact.requests import add_chunks
+from secure_fedcr.plan import Plan
+from secure_fedcr.rows import Rows
+
+WIDEST_SCORE = 10  # a number with a wider range is not taken for a flag or a score
+AT_OR_OFF_LOW_END = (groups.NUMERIC_LEVELS.index("at the low end"), groups.NUMERIC_LEVELS.index("off the low end"))
 Classes = Sequence[tuple[int, ...]]
-Cell = tuple[int, int]  # a class of the one covariate, and a class of the other
+
+
+def _levels(plan: Plan) -> dict[int, Sequence[int]]:
+    """By covariate that could nest."""
+    return {
+        c: AT_OR_OFF_LOW_END if own.ends else range(len(own.categories))
+        for c, own in enumerate(plan.covariates.values())
+        if not own.ends or own.ends[1] - own.ends[0] <= WIDEST_SCORE
+    }
 
 
 def pairs(plan: Plan) -> list[tuple[int, int]]:
-    """Of the covariates that have levels, or whose range may be a flag's."""
-    ranges = [covariate.ends for covariate in plan.covariates.values()]
-    return list(combinations([c for c, ends in enumerate(ranges) if not ends or ends[1] - ends[0] == 1], 2))
+    return list(combinations(_levels(plan), 2))
 
 
-def _joined(cells: Iterable[Cell], cell: Cell) -> bool:
-    """Whether a path along `cells` leads from the cell's row to its column. If none does, the margins fix the cell."""
-    rows, cells = {cell[0]}, list(cells)
-    while True:
-        columns = {j for i, j in cells if i in rows}
-        if (more := rows | {i for i, j in cells if j in columns}) == rows:
-            return cell[1] in columns
-        rows = more
+def among_events(plan: Plan, first: int, second: int, cause: int) -> Space:
+    space = groups.pair_space(plan, first, second)
+    return space._replace(title=f"{space.title} among {plan.causes[cause]}", events=(cause + 1,), until=plan.horizon)
 
 
-def gives_a_small_pair(plan: Plan, gate: Mapping[Group, bool], pair: Cell, first: Classes, second: Classes) -> bool:
-    """Any pair of levels that failed over both arms is taken to be one that cannot occur."""
+def counted(plan: Plan, rows: Rows) -> dict[Group, int]:
+    """Each pair of levels in each arm, and if there are regressions among each cause's events, with its size."""
+    levels, causes = _levels(plan), range(len(plan.causes) * bool(plan.analysis.regression or plan.analysis.subgroups))
+    if len(levels) < 2:
+        return {}
+    place = {own: i for i, own in enumerate((c, level) for c in levels for level in levels[c])}
 
-    def passed(cell: Cell, arm: int | None = None) -> bool:
-        space = groups.pair_space(plan, *pair, arm)
-        return any(gate[groups.with_both(space, [i], (j,))] for i, j in product(first[cell[0]], second[cell[1]]))
+    def two_way(chunk: Rows) -> Floats:
+        flags = np.array([groups.has_level(plan, *own, chunk) for own in place], np.float32)
+        ended = np.where(chunk.tick <= plan.horizon, chunk.outcome, 0)
+        some = [flags[:, np.flatnonzero(own)] for own in (chunk.exposed, *(ended == cause + 1 for cause in causes))]
+        whole, exposed, *events = (own @ own.T for own in (flags, *some))
+        return np.array([whole - exposed, exposed, *events], np.float64)
 
-    if groups.with_both(groups.pair_space(plan, *pair, 0), [0], (0,)) not in gate:
-        return False
-    cells = list(product(range(len(first)), range(len(second))))
-    large = [cell for cell in cells if passed(cell)]
-    for cell in cells:
-        others = [other for other in large if other != cell]
-        # A cell that is alone in its row or its column is a level's own count, which passed.
-        inner = any(i == cell[0] for i, _ in others) and any(j == cell[1] for _, j in others)
-        if inner and not _joined(others, cell) and not (passed(cell, 0) and passed(cell, 1)):
-            return True
-    return False
+    tables, found = add_chunks(rows, two_way), {}
+    for a, b in pairs(plan):
+        spaces = [
+            *(groups.pair_space(plan, a, b, arm) for arm in (0, 1)),
+            *(among_events(plan, a, b, j) for j in causes),
+        ]
+        for (space, table), i, j in product(zip(spaces, tables, strict=True), levels[a], levels[b]):
+            found[groups.with_both(space, [i], (j,))] = int(table[place[a, i], place[b, j]])
+    return found
+
+
+def falls_apart(plan: Plan, gate: Mapping[Group, bool], space: Space, classes: tuple[Classes, Classes]) -> bool:
+    """Whether the pairs that passed form two blocks that share no row or column. The margins fix what lies between."""
+    covariates = list(plan.covariates.values())
+    first, second = (
+        [(level,) for level in AT_OR_OFF_LOW_END] if covariates[c].ends else own
+        for c, own in zip(space.covariates, classes, strict=True)
+    )
+    passed = [
+        (row, column)
+        for row, column in product(first, second)
+        if any(gate.get(groups.with_both(space, [i], (j,))) for i, j in product(row, column))
+    ]
+    block = set(passed[:1])
+    while (
+        more := {cell for cell in passed if any(cell[0] == row or cell[1] == column for row, column in block)} - block
+    ):
+        block |= more
+    return len(block) < len(passed)

@@ -56,6 +56,11 @@ def _kept(plan: Plan, gate: Mapping[Group, bool]) -> Kept:
     return {own: failing[0] for own, failing in failed.items() if failing}
 
 
+def takes_few(plan: Plan, gate: Mapping[Group, bool], covariate: int) -> bool:
+    """Whether the sums of a number could give the count of one of its values."""
+    return any(c == covariate for c, _ in _kept(plan, gate))
+
+
 def _nearest_common(values: Floats, commonest: int) -> Floats:
     distinct, sizes = np.unique(values, return_counts=True)
     if len(distinct) <= commonest or len(values) < 2 * len(distinct):  # a few patients' measurements, all different

@@ -11,8 +11,9 @@ from audit.release import Group
 from secure_fedcr.core import cox
 from secure_fedcr.core.arrays import Floats
 from secure_fedcr.method.exact.gating import events
+from secure_fedcr.method.exact.gating.gate import Gate
 from secure_fedcr.method.exact.gating.groups import members
-from secure_fedcr.method.exact.weights.terms import Term, has_level, join_rare, raw_columns
+from secure_fedcr.method.exact.weights.terms import Term, has_level, join_rare, nested_in, raw_columns
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import MODELS, Model
 from secure_fedcr.rows import Rows
@@ -95,15 +96,19 @@ def _holds_passed(group: Group, passed: Passed) -> bool:
     return any(passed(group._replace(spans=(span,))) for span in group.spans)
 
 
-def _main(plan: Plan, cause: int, passed: Passed, candidates: Sequence[Term]) -> Design:
-    terms = []
+def _main(plan: Plan, cause: int, gate: Gate, candidates: Sequence[Term]) -> Design:
+    terms, why = list[Term](), dict[tuple[str, int | None], str]()
     for term in candidates:
         levels = len(term.levels) or 2
-        passing = [i for i in range(levels) if passed(events.with_level(plan, cause, term.covariate, (i,)))]
+        passing = [i for i in range(levels) if gate[events.with_level(plan, cause, term.covariate, (i,))]]
         if len(passing) > 1:
-            terms.append(replace(term, classes=join_rare(levels, passing, plan.covariates[term.name].in_order)))
-    exposure = all(passed(events.in_arm(plan, cause, arm)) for arm in (0, 1))
-    return Design(Key(MODELS[0], cause, ""), tuple(terms), int(exposure))
+            term = replace(term, classes=join_rare(levels, passing, plan.covariates[term.name].in_order))
+            if other := nested_in(plan, gate, term, terms, cause):
+                why[term.name, None] = f"too few events differ on it from {other.name}, so the model is without it"
+            else:
+                terms.append(term)
+    exposure = all(gate[events.in_arm(plan, cause, arm)] for arm in (0, 1))
+    return Design(Key(MODELS[0], cause, ""), tuple(terms), int(exposure), why=why)
 
 
 def _within(plan: Plan, main: Design, name: str, passed: Passed) -> Design | None:
@@ -128,19 +133,22 @@ def wanted(plan: Plan) -> Iterator[Key]:
     return (Key(model, cause, name) for name, cause, model in product(subgroups, range(len(plan.causes)), MODELS))
 
 
-def choose_designs(plan: Plan, passed: Passed, candidates: Sequence[Term], private: bool) -> dict[Key, Design | str]:
+def _enough_compete(plan: Plan, design: Design, passed: Passed) -> bool:
+    """The two kinds of model differ in the competing events alone, so those must be as many."""
+    competing = zip(*(design.groups(plan, j) for j in range(len(plan.causes)) if j != design.key.cause), strict=True)
+    return all(any(_holds_passed(group, passed) for group in alike) for alike in competing)
+
+
+def choose_designs(plan: Plan, gate: Gate, candidates: Sequence[Term]) -> dict[Key, Design | str]:
     """Each model, or why it is withheld. With one cause the two kinds are the same, and only one is listed."""
-    found: dict[Key, Design | str] = {}
+    found, passed = dict[Key, Design | str](), gate.__getitem__
     for key in (key for key in wanted(plan) if key.model in MODELS[: len(plan.causes)]):
-        main = _main(plan, key.cause, passed, candidates)
+        main = _main(plan, key.cause, gate, candidates)
         design = _within(plan, main, key.subgroup, passed) if key.subgroup else main
         if not (design and design.width):
             found[key] = "too few events" + " in two or more of its levels, within each arm" * bool(key.subgroup)
             continue
         found[key] = replace(design, key=key)
-        # The two kinds of model differ in the competing events alone, so those must be as many.
-        competing = zip(*(design.groups(plan, j) for j in range(len(plan.causes)) if j != key.cause), strict=True)
-        enough = all(any(_holds_passed(group, passed) for group in alike) for alike in competing)
-        if private and key.model == "subdistribution" and not enough:
+        if key.model == "subdistribution" and not _enough_compete(plan, design, passed):
             found[key] = "too few competing events in an arm or a level, which this model would give away"
     return found

@@ -91,7 +91,7 @@ def _mended(plan: Plan, gate: Gate, layouts: Sequence[Layout], gone: Mapping[str
     cause, inside = design.key.cause, {term.name for term in design.terms}
     if any(cause + 1 in layout.hidden for layout in layouts):  # test_a_regression_does_not_count_a_withheld_arm
         return "the cause has too few events in one arm, which the model would give away"
-    why: dict[tuple[str, int | None], str] = {(name, None): text.rstrip(".") for name, text in gone.items()}
+    why = dict(design.why) | {(name, None): text.rstrip(".") for name, text in gone.items()}
     cells = sum(len(layout.knots[cause + 1]) for layout in layouts)
     for c, name in ((c, name) for c, name in enumerate(plan.covariates) if name not in inside and name not in gone):
         levels = range(len(plan.covariates[name].categories) or 2)
@@ -113,7 +113,7 @@ class Regression:
     def __init__(self, plan: Plan, sites: int, gate: Gate, terms: Sequence[Term], edition: Edition) -> None:
         self.plan, self.sites, self.mended = plan, sites, edition.mended
         self.edges = bins.edges_of(plan, edition, precision.REGRESSION_BIN)
-        self.designs = choose_designs(plan, gate.__getitem__, terms, private=True)
+        self.designs = choose_designs(plan, gate, terms)
         if not all(gate[groups.beyond(plan, arm, plan.horizon)] for arm in (0, 1)):
             self.designs = dict.fromkeys(self.designs, "too few in an arm are followed beyond the horizon")
         if edition.mended:

@@ -10,12 +10,13 @@ import numpy as np
 from audit.release import Group
 from secure_fedcr.core.arrays import Array, Bools, Floats
 from secure_fedcr.errors import StudyStopped
-from secure_fedcr.method.exact.gating import groups, nesting
+from secure_fedcr.method.exact.gating import groups, nesting, rare_values
 from secure_fedcr.method.exact.gating.gate import Gate
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Note
 from secure_fedcr.rows import Rows
 
+NESTED = "it nearly repeats"
 LARGE_ARM = 4  # times the gate's threshold
 
 
@@ -106,13 +107,27 @@ def _term(plan: Plan, gate: Gate, c: int, earlier: Sequence[Term]) -> Term | str
         term = Term(c, name, ends=covariate.ends, discrete=not gate[groups.inside_range(plan, c)])
     else:
         term = Term(c, name, join_rare(len(covariate.categories), passing, covariate.in_order), covariate.categories)
-    for other in (other for other in earlier if other.discrete and term.discrete):
-        if nesting.gives_a_small_pair(plan, gate, (other.covariate, c), other.classes, term.classes):
-            return (
-                f"it nearly repeats {other.name}, and their counts would give away the few patients who differ on "
-                "the two. To adjust for both, make them one covariate with a level for each combination."
-            )
+    if other := nested_in(plan, gate, term, earlier):
+        return (
+            f"{NESTED} {other.name}, and their counts would give away the few patients who differ on the two. "
+            "To adjust for both, make them one covariate with a level for each combination."
+        )
     return term
+
+
+def nested_in(plan: Plan, gate: Gate, term: Term, earlier: Sequence[Term], cause: int | None = None) -> Term | None:
+    """An earlier term whose counts would subtract from this one's: in either arm, or among a `cause`'s events."""
+
+    def is_counted(own: Term) -> bool:
+        return bool(own.levels) or rare_values.takes_few(plan, gate, own.covariate)
+
+    for other in filter(is_counted, earlier) if is_counted(term) else ():
+        pair = other.covariate, term.covariate
+        in_arms = [groups.pair_space(plan, *pair, arm) for arm in (0, 1)]
+        for space in in_arms if cause is None else [nesting.among_events(plan, *pair, cause)]:
+            if nesting.falls_apart(plan, gate, space, (other.classes, term.classes)):
+                return other
+    return None
 
 
 def _chosen(plan: Plan, gate: Gate) -> dict[str, Term | str]:
