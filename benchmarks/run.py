@@ -170,7 +170,7 @@ def site_steps(folder: Path, plan: str) -> str:
 
 CASES = {
     "help": lambda folder: f"{timed({'': [COMMAND, '--help']}, 9, folder / 'out')[''][0]:.2f} s",
-    "10281": lambda folder: whole_run(folder, demo_shaped(folder, 10_281), 9, "R, curves", *EARLIER),
+    "10281": lambda folder: whole_run(folder, demo_shaped(folder, 10_281), 5, "R, curves", *EARLIER),
     "20000": lambda folder: whole_run(folder, demo_shaped(folder, 20_000), 1, "R, all"),
     "1e5": lambda folder: whole_run(folder, demo_shaped(folder, 10**5), 3),
     "1e6": lambda folder: whole_run(folder, demo_shaped(folder, 10**6), 3, "R, curves", *EARLIER),

@@ -3,6 +3,7 @@
 import math
 import re
 from datetime import date
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -80,22 +81,27 @@ class Time(Table):
         often crowd the first days. The others are about the horizon over `stretches` long, but by turns shorter and
         longer, so that regular visits show as bunches and cannot pass for a steady rate.
         """
-        horizon = self.marks[-1]
-        longest = -(-horizon // (self.stretches or STRETCHES))
-        ticks = (time / self.resolution for time in self.visits if time <= self.report[-1])
-        visits = (min(math.ceil(tick * (1 - 2e-7) - 1e-5), horizon) for tick in ticks)  # as a site rounds follow-up
-        alone = {0, *self.marks, *visits}
-        fixed = sorted({*alone, *(tick - 1 for tick in alone), *(2**k for k in range(longest.bit_length()))})
-        edges = [-1]
-        for after, until in pairwise(fixed):
-            parts = -(-(until - after) // longest)
-            quarters = [4 * part - (part % 2) * (longest > 7) for part in range(1, parts)]
-            edges += [*(after + (until - after) * quarter // (4 * parts) for quarter in quarters), until]
-        return tuple(edges)
+        return _edges(self)
 
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(name for name in (self.column, self.start, self.end) if name)
+
+
+@lru_cache(64)
+def _edges(time: Time) -> tuple[int, ...]:
+    horizon = time.marks[-1]
+    longest = -(-horizon // (time.stretches or STRETCHES))
+    ticks = (visit / time.resolution for visit in time.visits if visit <= time.report[-1])
+    visits = (min(math.ceil(tick * (1 - 2e-7) - 1e-5), horizon) for tick in ticks)  # as a site rounds follow-up
+    alone = {0, *time.marks, *visits}
+    fixed = sorted({*alone, *(tick - 1 for tick in alone), *(2**k for k in range(longest.bit_length()))})
+    edges = [-1]
+    for after, until in pairwise(fixed):
+        parts = -(-(until - after) // longest)
+        quarters = [4 * part - (part % 2) * (longest > 7) for part in range(1, parts)]
+        edges += [*(after + (until - after) * quarter // (4 * parts) for quarter in quarters), until]
+    return tuple(edges)
 
 
 class Outcome(Table):

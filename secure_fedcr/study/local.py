@@ -57,8 +57,9 @@ def _answers(sites: Sequence[tuple[View, Site]]) -> list[bytes]:
 
 
 def _accept(sites: Sequence[tuple[View, Site]], answers: Sequence[bytes], bundle: bytes) -> None:
+    shares, head = [parse(raw) for raw in answers], parse(bundle)  # each party still checks every signature
     for view, _ in sites:
-        view.accept([parse(raw) for raw in answers], parse(bundle))
+        view.accept(shares, head)
 
 
 def hosting() -> Generator[list[bytes], Any, None]:

@@ -106,4 +106,4 @@ def measurement(scale: float) -> "Measurement":
 
 def blur(vector: Ints, scale: float) -> Ints:
     """Each call spends the budget again."""
-    return np.array(measurement(scale)(vector.tolist()), np.int64)
+    return np.array(measurement(scale)(vector.astype(np.int64)), np.int64)
