@@ -11,7 +11,7 @@ test: .venv/with-test
 	$(BIN)/pytest -n auto --dist loadgroup -m "not slow"
 
 test-slow: .venv/with-test
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -n auto --dist loadgroup -m slow
 
 test-long: .venv/with-test
 	HYPOTHESIS_PROFILE=long $(BIN)/pytest -n auto $(addprefix tests/,method core protocol audit)

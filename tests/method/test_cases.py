@@ -126,6 +126,7 @@ def test_private_hazard_ratios_and_regression_are_close_to_r():
     assert all(own.rounds.max() <= finished(name).result.rounds + 2 for name, own in ratios.groupby("case"))
 
 
+@pytest.mark.slow
 def test_a_rehearsal_foretells_the_basis_of_nine_values_in_ten():
     right = []
     for name in NAMES:

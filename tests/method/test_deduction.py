@@ -70,6 +70,7 @@ def test_no_site_can_fix_a_small_count_in_generated_studies():
     assert leaking_studies() == {}
 
 
+@pytest.mark.slow
 def test_without_the_margin_some_can(monkeypatch):
     weakened.no_margin(monkeypatch)
     assert leaking_studies()

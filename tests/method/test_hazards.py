@@ -195,6 +195,7 @@ def with_events_at_level_2(seed, count):
     return rows
 
 
+@pytest.mark.slow
 def test_a_rare_level_among_a_causes_events_is_not_counted_from_the_score(monkeypatch):
     def attempt():
         return recovered(REGRESSION, lambda *given: deal(with_events_at_level_2(*given), (1, 1, 1)), SECRETS, scores)
@@ -202,6 +203,7 @@ def test_a_rare_level_among_a_causes_events_is_not_counted_from_the_score(monkey
     assert on_both(monkeypatch, weakened.regression_on_every_level, attempt, "a level's events: exact") == (1, 0.2)
 
 
+@pytest.mark.slow
 def test_sites_where_everybody_has_one_level_do_not_vouch_for_it(monkeypatch):
     """Two such sites have many events of level 2, but add nothing to its score. It is the third site's few alone."""
 
@@ -222,6 +224,7 @@ def with_competing(seed, count):
     return deal(changed(changed(rows, five, tick=5, outcome=0), five[:count], outcome=2), (1, 1, 1))
 
 
+@pytest.mark.slow
 def test_rare_competing_events_are_not_counted_from_the_two_models(monkeypatch):
     def attempt():
         return recovered(make_plan(more={"regression": True}), with_competing, SECRETS, scores)
@@ -230,6 +233,7 @@ def test_rare_competing_events_are_not_counted_from_the_two_models(monkeypatch):
     assert weak >= 0.9 and real == 0.2
 
 
+@pytest.mark.slow
 def test_nor_from_the_two_hazard_ratios(monkeypatch):
     def updates(path):
         return path[0] == "rider" and path[-1] == "update" and slice(None)
@@ -241,6 +245,7 @@ def test_nor_from_the_two_hazard_ratios(monkeypatch):
     assert weak >= 0.9 and real <= 0.5
 
 
+@pytest.mark.slow
 def test_a_rare_pair_is_not_counted_from_the_regressions_hessian(monkeypatch):
     plan = make_plan(covariates={"a": BINARY, "b": BINARY}, more={"regression": True})
 

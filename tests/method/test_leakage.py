@@ -247,6 +247,7 @@ def message_sizes(study):
 
 
 @given(studies(60), st.integers(0, 10**6))
+@pytest.mark.slow
 def test_message_sizes_follow_from_the_gate_alone(study, seed):
     """The other data set has the same gate, but its sites in reverse order and some patients twice over."""
     (gate, bits), rng = opened_by(study)[0], np.random.default_rng(seed)
@@ -313,6 +314,7 @@ def test_a_planted_patient_has_a_twin_with_another_time(study, day):
     ],
     ids=["a regression's score", "sums of squares", "a place and an update"],
 )
+@pytest.mark.slow
 def test_exact_times_in_the_sums_fix_a_day(monkeypatch, settings, day):
     study = generate(horizon=730, k=5, **settings)
     assert has_twin(study, day)
@@ -325,6 +327,7 @@ def test_a_patient_between_a_knot_and_a_crowd_can_be_dated_given_all_other_patie
     assert not has_twin(generate(3, 730, size=3000, ties=121, rare=0.05, late=True, whole=True), 243, tries=0)
 
 
+@pytest.mark.slow
 def test_without_rounding_there_is_no_twin(monkeypatch):
     weakened.no_rounding(monkeypatch)
     assert not has_twin(generate(0, 730), 333)

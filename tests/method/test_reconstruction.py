@@ -160,6 +160,7 @@ def paired(seed, both, size=1500):
 
 
 @pytest.mark.parametrize("source", ["hessian", "gradient", "everything"])
+@pytest.mark.slow
 def test_rare_pair_of_levels_is_not_counted(monkeypatch, source):
     plan = make_plan(covariates={"a": BINARY, "b": BINARY})
     secrets = np.random.default_rng(4).integers(0, 6, (12, 2))
@@ -190,6 +191,7 @@ def test_rare_pair_of_levels_is_not_counted(monkeypatch, source):
     assert real[1] > (1 if source == "everything" else 1.5)
 
 
+@pytest.mark.slow
 def test_one_level_within_a_cell_is_not_counted(monkeypatch):
     """With one binary covariate there are two weights, so each weighted sum is an equation in the count."""
     plan = make_plan(covariates={"a": BINARY})

@@ -98,6 +98,7 @@ def explained(secret_of):
     return 1 - np.mean((features[150:] @ predictor - secrets[150:]) ** 2) / secrets[150:].var()
 
 
+@pytest.mark.slow
 def test_a_tiny_sites_covariates_are_not_read(monkeypatch):
     def attempt():
         return explained(lambda tiny: tiny.covariates[0].mean())
@@ -106,6 +107,7 @@ def test_a_tiny_sites_covariates_are_not_read(monkeypatch):
     assert weak > 0.9 and real < 0.25
 
 
+@pytest.mark.slow
 def test_a_tiny_sites_intercept_is_not_read(monkeypatch):
     def attempt():
         return explained(lambda tiny: logistic.site_intercept(0.4 * tiny.covariates[0], tiny.exposed))
@@ -114,6 +116,7 @@ def test_a_tiny_sites_intercept_is_not_read(monkeypatch):
     assert weak > 0.9 and real < 0.25
 
 
+@pytest.mark.slow
 def test_one_sites_count_in_a_cell_is_not_read_from_its_weight(monkeypatch):
     """Three sites and no covariate. The lead takes out its own, and is even told the other two's weights."""
     plan = make_plan(by_site=True)

@@ -83,8 +83,9 @@ def test_a_study_runs_through_a_server(request, network, mailbox):
     same_result_everywhere(network)
 
 
-@pytest.mark.parametrize("mailbox", ["folder", *(pytest.param(name, marks=pytest.mark.slow) for name in SERVERS)])
+@pytest.mark.parametrize("mailbox", ["folder", *(name for name in SERVERS)])
 @posix_only
+@pytest.mark.slow
 def test_separate_processes_give_the_same_estimates_as_run(request, tmp_path, mailbox):
     url, environment = ((), {}) if mailbox == "folder" else (lambda u, e: ((u,), e))(*request.getfixturevalue(mailbox))
     environment = os.environ | environment | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

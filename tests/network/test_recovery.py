@@ -20,7 +20,8 @@ class Killed(BaseException):
     pass
 
 
-@pytest.mark.parametrize("fault", [pytest.param("killed", marks=pytest.mark.slow), "disk full"])
+@pytest.mark.parametrize("fault", ["killed", "disk full"])
+@pytest.mark.slow
 def test_every_party_survives_a_fault_at_every_write(network, monkeypatch, fault):
     """Each command is broken at its first write, then at its second, and so on, each time from the same start."""
     hook = "fsync" if fault == "killed" else "replace"  # fsync is called just before a file appears, and just after

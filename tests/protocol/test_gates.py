@@ -138,6 +138,7 @@ def views_differ(listing, member, own_counts):
 
 @pytest.mark.parametrize("member", range(3))
 @pytest.mark.parametrize(("modulus", "threshold"), [(2, 1), (2, 2), (3, 2)])
+@pytest.mark.slow
 def test_over_all_randomness_a_members_view_depends_on_the_bit_alone(monkeypatch, member, modulus, threshold):
     large = (member, modulus) == (2, 3)  # two million ways
     for seed in range(1 if large else 10):

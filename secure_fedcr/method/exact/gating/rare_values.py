@@ -58,7 +58,7 @@ def _kept(plan: Plan, gate: Mapping[Group, bool]) -> Kept:
 
 def takes_few(plan: Plan, gate: Mapping[Group, bool], covariate: int) -> bool:
     """Whether the sums of a number could give the count of one of its values."""
-    return any(c == covariate for c, _ in _kept(plan, gate))
+    return not all(gate.get(outside(plan, covariate, arm, d), True) for arm in (0, 1) for d in COMMONEST)
 
 
 def _nearest_common(values: Floats, commonest: int) -> Floats:

@@ -116,7 +116,7 @@ class Regression:
         self.designs = choose_designs(plan, gate, terms)
         if not all(gate[groups.beyond(plan, arm, plan.horizon)] for arm in (0, 1)):
             self.designs = dict.fromkeys(self.designs, "too few in an arm are followed beyond the horizon")
-        if edition.mended:
+        if edition.mended and self.designs:
             layouts, gone = lay_out(plan, gate, edition), dropped(plan, gate)
             self.designs = {
                 key: _mended(plan, gate, layouts, gone, own) if isinstance(own, Design) else own
