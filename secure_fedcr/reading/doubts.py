@@ -10,7 +10,6 @@ from secure_fedcr.reading.column import MISSING, Column, Mask
 from secure_fedcr.reading.dates import Floats
 from secure_fedcr.reading.layout import Layout
 from secure_fedcr.reading.mapping import SiteMapping
-from secure_fedcr.reading.sheet import text_of
 from secure_fedcr.reading.wording import quote, quoted
 from secure_fedcr.rows import Rows, Standing
 
@@ -40,15 +39,13 @@ def unmatched(columns: Mapping[str, Column]) -> Iterator[str]:
             )
 
 
-def row_of_units(columns: Mapping[str, Column], layout: Layout, refused: bool) -> Iterator[str]:
-    """Not a warning but a problem, which names the cause of others: the first row has words where digits belong."""
+def row_of_units(columns: Mapping[str, Column], layout: Layout, problems: Collection[str]) -> Iterator[str]:
+    """Not a warning but a problem, which names the cause of others: the first row has no digits where they belong."""
     cells = [columns[title].cells for title in (*layout.times, *layout.events, *layout.numeric) if title in columns]
-    firsts = [
-        [text_of(cell) for cell in own.iloc[:2].dropna()] for own in cells if refused and own.iloc[:1].notna().any()
-    ]
-    worded = [own for own in firsts if fold(own[0]) not in MISSING and not any(map(str.isdigit, own[0]))]
-    if len(worded) >= min(2, len(cells)) > 0 and any(map(str.isdigit, "".join(text for own in worded for text in own))):
-        yield f"row {cells[0].index[0]} looks like a row of units or labels, and not like a patient's. Delete it."
+    if cells and len(cells[0]) > 1 and sum(f", row {cells[0].index[0]}:" in text for text in problems) > 1:
+        first, second = (any(map(str.isdigit, "".join(str(own.iloc[row]) for own in cells))) for row in (0, 1))
+        if second and not first:
+            yield f"row {cells[0].index[0]} looks like a row of units or labels, and not like a patient's. Delete it."
 
 
 def other_units(plan: Plan, sites: Mapping[str, Rows]) -> Iterator[str]:

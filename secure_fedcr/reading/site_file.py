@@ -112,7 +112,7 @@ def read_site(
     missing = [_missing(analysis, coded) for analysis in analyses]
     _report_missing(file, analyses, missing)
     _refuse_blank_survivors(file, analyses, coded, missing)
-    problems = [*file.sheet.problems, *doubts.row_of_units(file.columns, layouts[0], bool(file.problems))]
+    problems = [*file.sheet.problems, *doubts.row_of_units(file.columns, layouts[0], file.problems)]
     for text, names in file.problems.values():
         problems.append(text + f" It is read by {listing(list(dict.fromkeys(names)))}." * (len(plans) > 1))
     if problems:

@@ -163,7 +163,7 @@ def figure(plan: Plan, row: Figure) -> str:
     if row.item.startswith("share"):
         return f"{100 * row.value:.0f}{give_or_take(100 * row.noise)}%"
     value = row.value * (readable(plan).factor if row.item in _TIMES else 1)
-    roughly = (row.basis == "rounded" or (row.basis == "noisy" and not row.noise)) and row.note != "or more"
+    roughly = (row.basis == "rounded" or (row.basis == "noisy" and not row.noise)) and "or more" not in row.note
     return "≈ " * roughly + f"{value:,.{int(row.item in _TIMES and value < 1000)}f}{give_or_take(row.noise)}"
 
 
