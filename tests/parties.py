@@ -2,7 +2,7 @@
 
 from protocol import envelope, post
 from protocol.identity import load_identity
-from secure_fedcr.network.home import find_study
+from secure_fedcr.network.home import find_roles
 from secure_fedcr.network.stored import StoredStudy
 from tests.studies import PLAN_TOML, cohort, deal, write_study
 
@@ -58,7 +58,7 @@ class Network:
         raise AssertionError("the study does not end")
 
     def study(self, party):
-        return find_study(self.folder / party, self.fingerprint)
+        return find_roles(self.folder / party, self.fingerprint)[-1]
 
     def station(self, party):
         return StoredStudy(self.study(party), load_identity(self.folder / party / "identity.key"))

@@ -124,8 +124,3 @@ def find_roles(home: Path, wanted: str = "") -> list[Path]:
         listed = "; ".join(f"{own[0].name} ({states[own[0]].name})" for own in found)
         raise UsageError(f"{home} holds several studies: {listed}. Choose one with --study.")
     return found[0]
-
-
-def find_study(home: Path, wanted: str = "") -> Path:
-    """The site's folder, or else the coordinator's."""
-    return find_roles(home, wanted)[-1]

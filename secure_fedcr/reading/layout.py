@@ -1,6 +1,6 @@
 """The plan in one site's terms: which of its columns and codes stand for the plan's."""
 
-import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from secure_fedcr.errors import DataError
 from secure_fedcr.plan import Plan, Unit, fold
 from secure_fedcr.reading.mapping import SiteMapping
-from secure_fedcr.reading.numbers import parse_number
 from secure_fedcr.reading.wording import did_you_mean, quote, quoted
 
 _FLAGS = {"1": "true", "0": "false", "true": "1", "false": "0"}
@@ -49,12 +48,12 @@ def _numbers(plan: Plan) -> list[str]:
 
 
 def _worded(name: str, codes: Mapping[str, Sequence[str]]) -> dict[str, float]:
-    if strange := [number for number in codes if math.isnan(parse_number(number, "."))]:
+    if strange := [number for number in codes if not re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", number)]:
         raise DataError(
             f"the plan's {quote(name)} is a number, so the keys under the mapping's [codes.{name}] must be numbers, as "
             f'in 90 = ["> 89"], and {quote(strange[0])} is none.'
         )
-    return {fold(code): parse_number(number, ".") for number, own in codes.items() for code in own}
+    return {fold(code): float(number) for number, own in codes.items() for code in own}
 
 
 def lay_out(plans: Sequence[Plan], mapping: SiteMapping) -> list[Layout]:

@@ -4,6 +4,8 @@ import errno
 import itertools
 import os
 import shutil
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -101,3 +103,9 @@ def test_cards_may_be_given_by_a_pattern(network):
         network.mailbox,
     )
     assert status == 0 and all(site in said for site in SITES)
+
+
+def test_a_step_loads_none_of_the_slow_libraries():
+    slow = "{'pandas', 'scipy', 'matplotlib', 'opendp'} & set(sys.modules)"
+    check = f"import sys, secure_fedcr.cli, secure_fedcr.network.step; print({slow})"
+    assert subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "set()"

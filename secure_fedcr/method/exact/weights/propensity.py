@@ -287,4 +287,14 @@ def fit_propensity(
             return Weighting(
                 plan, tuple(terms), model, hessian, patients, wanted, rare_pair, spread, sites, class_sizes
             )
-    raise separation(owner[np.abs(model.coefficients[1:]).argmax()].name)
+    name, largest = owner[np.abs(model.coefficients[1:]).argmax()].name, np.abs(model.coefficients[1:]).max()
+    if (
+        largest < LONGEST_STEP
+        and not pairs.opened.all()
+        and not precision.fit_rests_on_few(information, plan.privacy.cap)
+    ):
+        raise StudyStopped(
+            f"The weights did not settle. That happens where {name!r} nearly repeats another covariate, so that their "
+            "rare combination cannot be opened. Remove one of the two, or make them one covariate."
+        )
+    raise separation(name)
