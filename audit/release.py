@@ -88,7 +88,6 @@ class Noise:
 
     epsilon: float
     min_sites: int
-    results: int  # the main analysis, its variants and the levels of its subgroups
     in_a_count: float  # the standard deviation that each site adds to a count of the main analysis
     slots: int  # how many hold noise alone
     absent: list[str] = field(default_factory=list)  # the sites that the study went on without

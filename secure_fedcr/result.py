@@ -298,6 +298,11 @@ class Result(Table):
         return self._further("cohort")
 
 
+def by_name(result: Result) -> dict[str, Result]:
+    """The main analysis, under an empty name, and then its variants."""
+    return {"": result} | result.variants
+
+
 def curve_columns(result: Result) -> tuple[str, ...]:
     return tuple(name for name in Curve.model_fields if name != "basis" or any(own.basis for own in result.curves))
 

@@ -61,11 +61,12 @@ def _workers() -> Iterator[tuple["Worker", "Worker"]]:
 
 def _say_result(result: "Result") -> None:
     from secure_fedcr.report.words import cautions, finding
+    from secure_fedcr.result import by_name
 
     say(finding(result))
     for caution in cautions(result):
         say(f"Note: {caution}")
-    for name, own in ({"": result} | result.variants).items():
+    for name, own in by_name(result).items():
         for note in (note for note in own.notes if note.topic in ("covariate", "withheld", "method")):
             say(f"Note{name and f' on {name!r}'}: {note.text}")
 

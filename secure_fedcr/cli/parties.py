@@ -119,8 +119,10 @@ def status(study: Study = "", home: Home = HOME) -> None:
     """
     from secure_fedcr.network.consent import after_gate
     from secure_fedcr.network.home import find_roles
+    from secure_fedcr.network.stored import StoredStudy
 
-    stored = stored_in(home, study)
+    folders = find_roles(home, study)
+    stored = StoredStudy(folders[-1], identity_in(home))
     view, state = stored.view, stored.state
     say(f"Study:       {state.name}\nFingerprint: {state.fingerprint}\nYou are:     {view.charter.label(view.me)}")
     say(f"Mailbox:     {state.mailbox}\nFolder:      {stored.folder}")
@@ -133,7 +135,7 @@ def status(study: Study = "", home: Home = HOME) -> None:
             "Finished." if (stored.folder / "result.json").exists() else "Finished. Step once more to write the result."
         )
     else:
-        _say_waiting(stored_in(home, study, coordinator=True) if len(find_roles(home, study)) > 1 else stored)
+        _say_waiting(StoredStudy(folders[0], stored.key) if len(folders) > 1 else stored)
         if view.me in view.speakers:
             say(
                 "Your answer "
@@ -171,7 +173,7 @@ def abort(
         say(f"Sent {send_abort(stored, reason, mailbox)}. {outcome}")
         if stored.state.site and stored.view.plan.noisy:
             say(spending.of_study(home, stored.state.fingerprint))
-    notice_aborts(home, identity_in(home))  # a lead hospital's own site
+    notice_aborts(home, stored.key)  # a lead hospital's own site
     say(f"To start again, the coordinator runs `secure-fedcr propose`. {progress.starting_again(view)}")
     if reason == "home-lost":
         say(

@@ -96,21 +96,19 @@ def join(
             "Is that the fingerprint you were given, and do you approve?",
             "To approve, add --approve FINGERPRINT. To say no, use `secure-fedcr decline`.",
         )
-    (
-        enrol.join(
-            home,
-            proposal,
-            view,
-            mailbox=mailbox,
-            path=file,
-            data=data,
-            mapping=columns,
-            policy=rules,
-            review=review,
-            overlap=accept_overlap,
-            decision=signed,
-            cohort=cohort,
-        )
+    enrol.join(
+        home,
+        proposal,
+        view,
+        mailbox=mailbox,
+        path=file,
+        data=data,
+        mapping=columns,
+        policy=rules,
+        review=review,
+        overlap=accept_overlap,
+        decision=signed,
+        cohort=cohort,
     )
     run_steps(find_roles(home, fingerprint), identity)
     say("Joined. Now run `secure-fedcr step --watch`, or `secure-fedcr step` from time to time.")

@@ -128,11 +128,8 @@ class Stepper:
     def _of_members(self, entries: Sequence[post.Entry]) -> list[post.Entry]:
         """A site that was left out may have joined too late, or have said no."""
         chain = self.stored.view.chain
-        return [
-            entry
-            for entry in entries
-            if entry.sender in (COORDINATOR, *chain.members) or entry.sender not in chain.charter.site_ids
-        ]
+        left_out = set(chain.charter.site_ids) - set(chain.members)
+        return [entry for entry in entries if entry.sender not in left_out]
 
     def _refuse_second_versions(self, mailbox: Mailbox, entries: Sequence[post.Entry]) -> None:
         """Anything signed for a finished round must be what the log holds."""

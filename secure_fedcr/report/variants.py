@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from secure_fedcr.report import words
-from secure_fedcr.result import MODELS, Curve, Estimate, HazardRatio, Result
+from secure_fedcr.result import MODELS, Curve, Estimate, HazardRatio, Result, by_name
 
 MAIN = "Main analysis"
 WIDTH, HEIGHT = 200, 120  # of a small plot, in its own units
@@ -34,8 +34,7 @@ def _line(result: Result, cause: str) -> Line:
 
 def lines(result: Result) -> dict[str, list[Line]]:
     """By name. The main analysis comes first, under an empty one."""
-    every = {"": result} | result.variants
-    return {name: [_line(own, cause) for cause in own.plan.causes] for name, own in every.items()}
+    return {name: [_line(own, cause) for cause in own.plan.causes] for name, own in by_name(result).items()}
 
 
 class Trace(NamedTuple):

@@ -11,6 +11,7 @@ from secure_fedcr.method.noisy.curves import NOTABLE_BIAS
 from secure_fedcr.method.noisy.sums import Analysis, Sums
 from secure_fedcr.plan import Plan
 from secure_fedcr.report.variants import MAIN
+from secure_fedcr.result import by_name
 from secure_fedcr.rows import Rows
 
 KEYS = ["variant", "quantity", "cause", "arm", "time"]
@@ -46,8 +47,8 @@ def rehearse(plan: Plan, rows: Rows, sizes: Sequence[int], repeats: int, seed: i
     for _ in range(repeats):
         sites = [rows[rng.integers(len(rows), size=round(size * on_top))] for size in sizes]
         vector = np.sum([sums.vector(own) for own in sites], axis=0)
-        noisy = own_rows.by_name(results.simulated(sums, vector, len(sizes), rng))
-        exact = own_rows.by_name(results.without_noise(sums.plan, sites))
+        noisy = by_name(results.simulated(sums, vector, len(sizes), rng))
+        exact = by_name(results.without_noise(sums.plan, sites))
         for name, own in noisy.items():
             for row, plain in zip(own.estimates, exact[name].estimates, strict=True):
                 widths = [np.nan if e.upper is None or e.lower is None else e.upper - e.lower for e in (row, plain)]
@@ -56,7 +57,7 @@ def rehearse(plan: Plan, rows: Rows, sizes: Sequence[int], repeats: int, seed: i
                     about | {"given": row.basis != "withheld", "width": widths[0], "without noise": widths[1]}
                 )
         if not bias:
-            unblurred = own_rows.by_name(results.simulated(sums, vector, len(sizes), None))
+            unblurred = by_name(results.simulated(sums, vector, len(sizes), None))
             bias = {name: own_rows.stretch_bias(unblurred[name], exact[name], noisy[name]) for name in noisy}
     grouped = pd.DataFrame(records).groupby(KEYS, sort=False)
     table = grouped.agg({"given": "mean", "width": "median", "without noise": "median"}).reset_index()

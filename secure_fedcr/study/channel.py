@@ -54,11 +54,8 @@ def quorum_of(plan: Plan, sites: int) -> int:
 
 def _noise(sums: Sums, sites: int) -> Noise:
     assert sums.plan.privacy.epsilon
-    results, in_a_count = (
-        sum(len(own.names) for own in sums.analyses),
-        sums.site_scale(sites) / sums.unit(("counts", 0)),
-    )
-    return Noise(sums.plan.privacy.epsilon, quorum_of(sums.plan, sites), results, in_a_count, EMPTY_SLOTS)
+    in_a_count = sums.site_scale(sites) / sums.unit(("counts", 0))
+    return Noise(sums.plan.privacy.epsilon, quorum_of(sums.plan, sites), in_a_count, EMPTY_SLOTS)
 
 
 def nothing_disclosed(plan: Plan, sites: int, log_format: int = LOG_FORMAT, coordinator: str = "") -> Disclosure:

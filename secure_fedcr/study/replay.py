@@ -26,7 +26,7 @@ from secure_fedcr.plan import Plan
 from secure_fedcr.plan.wording import question
 from secure_fedcr.report import words
 from secure_fedcr.report.tables import CSV_FILES, csv_files
-from secure_fedcr.result import TABLES, Result
+from secure_fedcr.result import TABLES, Result, by_name
 from secure_fedcr.study.corrections import corrections
 from secure_fedcr.study.joint import joint_findings
 from secure_fedcr.study.old_leaks import possible_leaks
@@ -83,7 +83,7 @@ def _counts(view: View) -> Iterator[OpenedCount]:
         shown = f"{count:,}" if count >= view.disclosure.min_count else "too few to show"
         yield OpenedCount(round=number, group=groups.describe(view.plan, group), patients=shown)
     if view.plan.noisy and isinstance(view.outcome, Result):
-        for name, own in ({"": view.outcome} | view.outcome.variants).items():
+        for name, own in by_name(view.outcome).items():
             for row in (row for row in own.cohort if row.noise and not row.item.startswith("share")):
                 name_of_row = ", ".join(
                     filter(None, (name, f"{row.arm} arm" * (row.arm != "both"), row.item, row.cause))

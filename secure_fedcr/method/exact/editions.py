@@ -12,9 +12,7 @@ class Edition(NamedTuple):
     corrected: bool  # errors agree with each other, and intervals allow for any spread of events within a cell
     describes: bool  # the result has the tables of who was in the study
     bins: bool  # a site's sums see a patient's bin of a few ticks, and not their tick
-    mended: bool = (
-        False  # the leaks that `study.old_leaks` names are stopped, and results say more exactly what they are
-    )
+    mended: bool = False  # the leaks in `study.old_leaks` are stopped, and results say more exactly what they are
     first_marks: tuple[int, ...] = ()  # once a plan is coarsened: the first plan's report times, whose tree stays
 
 

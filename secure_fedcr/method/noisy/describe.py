@@ -11,6 +11,7 @@ from secure_fedcr.core.hazards import median_follow_up, person_time
 from secure_fedcr.method.noisy.opened import CLEAR, Arm, Total
 from secure_fedcr.method.noisy.sums import WAVES, Key
 from secure_fedcr.plan import Plan
+from secure_fedcr.plan.tables import MISSING_LEVEL
 from secure_fedcr.result import ARMS, BOTH, AtRisk, Balance, Baseline, Figure, Note, Scores
 
 REMOVED = "share of weight removed"
@@ -167,7 +168,7 @@ def _row(balance: Sequence[Balance], level: str, arm: int, **numbers: Any) -> Ba
 
 def _levels(plan: Plan, name: str, totals: Totals) -> tuple[list[Balance], list[Baseline]]:
     """Of a number, those who lack it are a level."""
-    counts, levels = totals(("patients", name)), plan.covariates[name].categories or ("", "missing")
+    counts, levels = totals(("patients", name)), plan.covariates[name].categories or ("", MISSING_LEVEL)
     means = [_shares(totals((kind, name))) for kind in ("patients", "weights")[: 1 + plan.weighted]]
     variance = _Means(means[0].value * (1 - means[0].value), np.abs(1 - 2 * means[0].value) * means[0].noise)
     balance, rows = [row for row in _compared(name, levels, means, variance) if row.level], []

@@ -10,7 +10,7 @@ from secure_fedcr.method.noisy import results
 from secure_fedcr.method.noisy.sums import Sums, groups_of
 from secure_fedcr.method.noisy.weights import weigh
 from secure_fedcr.plan import Plan
-from secure_fedcr.result import ARMS, Result
+from secure_fedcr.result import ARMS, Result, by_name
 from secure_fedcr.rows import Rows
 
 LITTLE = 0.05  # of the weight, for `max` to remove
@@ -53,10 +53,6 @@ def check(plan: Plan, rows: Rows) -> Iterator[Checked]:
 def curves_only(plan: Plan) -> Plan:
     """The same sums. Hazard ratios cost no budget, but take time."""
     return plan.model_copy(update={"analysis": plan.analysis.model_copy(update={"hazard_ratios": False})})
-
-
-def by_name(result: Result) -> dict[str, Result]:
-    return {"": result} | result.variants
 
 
 def stretch_bias(unblurred: Result, exact: Result, errors: Result | None = None) -> float:

@@ -1,6 +1,7 @@
 """The gate round: one blind test of every group that may later be opened."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
@@ -12,7 +13,7 @@ from secure_fedcr.method.exact.gating import events, groups, lattice, nesting, r
 from secure_fedcr.method.exact.requests import GateRequest, add_chunks
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import ARMS
-from secure_fedcr.rows import Rows
+from secure_fedcr.rows import NOBODY, Rows
 
 Gate = Mapping[Group, bool]
 
@@ -71,8 +72,7 @@ def _count_covariates(plan: Plan, rows: Rows) -> Ints:
 
 
 def _nobody(plan: Plan) -> Rows:
-    none = np.zeros(0)
-    return Rows(none.astype(np.int32), none.astype(np.uint8), none > 0, (none,) * len(plan.covariates))
+    return replace(NOBODY, covariates=(np.zeros(0),) * len(plan.covariates))
 
 
 def subdivides(group: Group, horizon: int, first_horizon: int) -> bool:

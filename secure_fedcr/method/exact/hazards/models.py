@@ -1,6 +1,6 @@
 """From the gate's bits to the regression models that may be fitted."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import NamedTuple
@@ -19,8 +19,6 @@ from secure_fedcr.result import MODELS, Model
 from secure_fedcr.rows import Rows
 
 ONE_LEVEL = "it is the same, or nearly so, within each site, so the strata already adjust for it"
-Passed = Callable[[Group], bool]
-Classes = tuple[tuple[int, ...], ...]
 
 
 class Key(NamedTuple):
@@ -92,8 +90,8 @@ class Design:
         return found
 
 
-def _holds_passed(group: Group, passed: Passed) -> bool:
-    return any(passed(group._replace(spans=(span,))) for span in group.spans)
+def _holds_passed(group: Group, gate: Gate) -> bool:
+    return any(gate[group._replace(spans=(span,))] for span in group.spans)
 
 
 def _main(plan: Plan, cause: int, gate: Gate, candidates: Sequence[Term]) -> Design:
@@ -111,7 +109,7 @@ def _main(plan: Plan, cause: int, gate: Gate, candidates: Sequence[Term]) -> Des
     return Design(Key(MODELS[0], cause, ""), tuple(terms), int(exposure), why=why)
 
 
-def _within(plan: Plan, main: Design, name: str, passed: Passed) -> Design | None:
+def _within(plan: Plan, main: Design, name: str, gate: Gate) -> Design | None:
     """The subgroup's classes are unions of the main model's, so that the two models' scores leave no remainder."""
     term = next((term for term in main.terms if term.name == name), None)
     if not (term and main.exposure):
@@ -119,7 +117,7 @@ def _within(plan: Plan, main: Design, name: str, passed: Passed) -> Design | Non
 
     def large(levels: tuple[int, ...]) -> bool:
         cells = (events.with_level(plan, main.key.cause, term.covariate, levels, arm) for arm in (0, 1))
-        return all(_holds_passed(cell, passed) for cell in cells)
+        return all(_holds_passed(cell, gate) for cell in cells)
 
     if len(passing := [i for i, own in enumerate(term.classes) if large(own)]) < 2:
         return None
@@ -133,22 +131,22 @@ def wanted(plan: Plan) -> Iterator[Key]:
     return (Key(model, cause, name) for name, cause, model in product(subgroups, range(len(plan.causes)), MODELS))
 
 
-def _enough_compete(plan: Plan, design: Design, passed: Passed) -> bool:
+def _enough_compete(plan: Plan, design: Design, gate: Gate) -> bool:
     """The two kinds of model differ in the competing events alone, so those must be as many."""
     competing = zip(*(design.groups(plan, j) for j in range(len(plan.causes)) if j != design.key.cause), strict=True)
-    return all(any(_holds_passed(group, passed) for group in alike) for alike in competing)
+    return all(any(_holds_passed(group, gate) for group in alike) for alike in competing)
 
 
 def choose_designs(plan: Plan, gate: Gate, candidates: Sequence[Term]) -> dict[Key, Design | str]:
     """Each model, or why it is withheld. With one cause the two kinds are the same, and only one is listed."""
-    found, passed = dict[Key, Design | str](), gate.__getitem__
+    found = dict[Key, Design | str]()
     for key in (key for key in wanted(plan) if key.model in MODELS[: len(plan.causes)]):
         main = _main(plan, key.cause, gate, candidates)
-        design = _within(plan, main, key.subgroup, passed) if key.subgroup else main
+        design = _within(plan, main, key.subgroup, gate) if key.subgroup else main
         if not (design and design.width):
             found[key] = "too few events" + " in two or more of its levels, within each arm" * bool(key.subgroup)
             continue
         found[key] = replace(design, key=key)
-        if key.model == "subdistribution" and not _enough_compete(plan, design, passed):
+        if key.model == "subdistribution" and not _enough_compete(plan, design, gate):
             found[key] = "too few competing events in an arm or a level, which this model would give away"
     return found

@@ -112,8 +112,9 @@ def _within(plan: Plan, main: Design, name: str, rows: Rows, compared: Counter[G
         if not groups.members(plan, own, rows).any()
     ]
     classes = tuple((i,) for i in range(len(labels)) if compared[cells[i, 0]] and compared[cells[i, 1]])
-    changes = {"exposure": len(classes), "subgroup": Term(c, name, classes, labels), "immune": (*main.immune, *immune)}
-    return replace(main, **changes) if classes else None  # type: ignore[arg-type]
+    if not classes:
+        return None
+    return replace(main, exposure=len(classes), subgroup=Term(c, name, classes, labels), immune=(*main.immune, *immune))
 
 
 def regression(plan: Plan, sites: Sequence[Rows], terms: Sequence[Term]) -> dict[str, Any]:

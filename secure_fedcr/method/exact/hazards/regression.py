@@ -209,16 +209,13 @@ class Regression:
             # The sites applied the Hessian of one step before. Rounding the score adds an error of its own.
             moved = np.diag(inverse) / np.diag(model.inverse)
             covariance = covariance * np.outer(moved, moved) + np.diag(inverse**2 @ parts.score.noise**2)
+            doubtful, sound = frozenset[int](), True
             if self.mended:
                 doubtful = _doubtful(inverse, noise)
                 steady = all(abs(ratio - 1) < STEADY + 4 * ROUGHEST or j in doubtful for j, ratio in enumerate(moved))
-                if steady and distance < 4 * SETTLED and np.diag(covariance).min() > 0:
-                    model.fit = Fit(
-                        model.design, model.coefficients / scale, covariance / np.outer(scale, scale), doubtful
-                    )
-                    model.last_step = distance
-            elif np.diag(covariance).min() > 0:
-                model.fit = Fit(model.design, model.coefficients / scale, covariance / np.outer(scale, scale))
+                sound = steady and distance < 4 * SETTLED
+            if sound and np.diag(covariance).min() > 0:
+                model.fit = Fit(model.design, model.coefficients / scale, covariance / np.outer(scale, scale), doubtful)
                 model.last_step = distance
         model.information, model.inverse = np.diag(repaired), inverse if self._finely else None
 
