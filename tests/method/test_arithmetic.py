@@ -30,10 +30,10 @@ def figure(result, item, arm, cause=""):
     return next(row.value for row in result.cohort if (row.item, row.arm, row.cause) == (item, arm, cause))
 
 
-def with_score(seed, values, rare, value):
-    """`rare` exposed patients have `value`, and the others one of the two lowest `values`."""
+def with_score(seed, values, rare, value, common=2):
+    """`rare` exposed patients have `value`, and the others one of the `common` lowest `values`."""
     rng = np.random.default_rng(seed)
-    score = rng.choice(values[:2], 1200).astype(float)
+    score = rng.choice(values[:common], 1200).astype(float)
     rows = cohort(seed, 1200, covariates=[score], effects=[0.2 / (values[1] - values[0])])
     score[rng.choice(np.flatnonzero(rows.exposed), rare, replace=False)] = value
     return deal(replace(rows, covariates=(score,)))
@@ -52,12 +52,15 @@ def test_a_rare_top_value_is_not_counted(values, ends):
     assert np.mean(right[2]) >= 0.8 and np.mean(right[3]) <= BLIND + 0.15
 
 
+@pytest.mark.parametrize("top", [2, 3, 4])
 @pytest.mark.parametrize("method", ["aggregate", "relay"])
-def test_no_opened_sum_tells_a_rare_value_from_its_neighbour(method):
+def test_no_opened_sum_tells_a_rare_value_from_its_neighbour(method, top):
     more = {"regression": True, "hazard_ratios": True} if method == "aggregate" else {}
-    plan = make_plan(covariates={"score": {"range": [0, 2]}}, method=method, more=more)
+    plan = make_plan(covariates={"score": {"range": [0, top]}}, method=method, more=more)
     for log_format in (2, 3):
-        (result, rare), (_, twin) = (opened(plan, with_score(0, (0, 1), 6, value), log_format) for value in (2, 1))
+        (result, rare), (_, twin) = (
+            opened(plan, with_score(0, range(top), 6, value, top), log_format) for value in (top, top - 1)
+        )
         same = rare.keys() == twin.keys() and all(np.array_equal(rare[key], twin[key]) for key in rare)
         assert same == any("score takes only a few values" in note.text for note in result.notes) == (log_format == 3)
 

@@ -29,6 +29,10 @@ def patients(network):
     return sum(row.value for row in load_result(network.study("hub")).cohort if row.item == "patients")
 
 
+def with_level(network, level):
+    return sum(row.patients for row in load_result(network.study("hub")).baseline if row.level == level)
+
+
 def add_sex(network):
     for site in SITES:
         edit(network, site, lambda rows: rows.assign(sex=["f", "m"] * 150, mrn=rows.index + 1))
@@ -64,7 +68,7 @@ def test_a_change_in_who_is_left_out_is_refused(network, lax, case):
     assert patients(network) - before == few
 
 
-def test_nor_does_a_further_study_of_the_covariate_that_was_dropped(network):
+def test_nor_does_a_further_study_of_the_covariate_that_was_dropped(network, lax):
     for site in SITES:
         edit(
             network,
@@ -72,9 +76,30 @@ def test_nor_does_a_further_study_of_the_covariate_that_was_dropped(network):
             lambda rows: rows.assign(diabetes=rows.index % 2, insulin=(rows.index % 2) * (rows.index > 3)),
         )
     network.start(PLAN_TOML + "[covariates]\ndiabetes.levels = [0, 1]\ninsulin.levels = [0, 1]").finish()
+    diabetic = with_level(network, "1")
     network.propose(PLAN_TOML + "[covariates]\ninsulin.levels = [0, 1]")
     status, said = network.join("east", *ACCEPT)
     assert status == 2 and "That study dropped insulin" in said and "policy refuses" in said
+    assert [network.join(site, *lax)[0] for site in SITES] == [0, 0, 0]
+    network.finish()
+    assert diabetic - with_level(network, "1") == 2 * len(SITES)
+
+
+def test_a_moved_cut_is_refused(network, lax):
+    def youngest():
+        result = load_result(network.study("hub"))
+        return with_level(network, result.plan.covariates["age"].categories[0])
+
+    for site in SITES:
+        edit(network, site, lambda rows: rows.assign(age=[50, *[40, 40, 60] * 99, 60, 60]))
+    network.start(PLAN_TOML + "[covariates]\nage.cuts = [50]").finish()
+    before = youngest()
+    network.propose(PLAN_TOML + "[covariates]\nage.cuts = [51]")
+    status, said = network.join("east", *ACCEPT)
+    assert status == 2 and "between the two studies' cuts of age" in said and "policy refuses" in said
+    assert [network.join(site, *lax)[0] for site in SITES] == [0, 0, 0]
+    network.finish()
+    assert youngest() - before == len(SITES)
 
 
 def test_another_roster_is_refused_once_a_sum_was_opened(network, lax):
