@@ -35,12 +35,15 @@ def _serve(job: Job, ours: Connection, theirs: Connection) -> None:
 
 
 class Worker:
-    """A generator in a process of its own. It runs at once as far as its first `yield`, and then to each next one."""
+    """A generator in a process of its own. It runs at once as far as its first `yield`, and then to each next one.
+
+    Use it in a `with` block, which ends the process. If the parent is killed, it ends when it next needs the pipe.
+    """
 
     def __init__(self, job: Job) -> None:
         context = multiprocessing.get_context("fork") if _can_fork() else multiprocessing.get_context("spawn")
         self._pipe, far_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(job, far_end, self._pipe), daemon=True)
+        self._process = context.Process(target=_serve, args=(job, far_end, self._pipe))
         self._process.start()
         far_end.close()
 

@@ -2,10 +2,10 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import chain, pairwise
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -194,59 +194,61 @@ def plot_scores(result: Result, *, ax: Axes | None = None) -> Axes:
     return _lettered(result, ax)
 
 
-def _panels(
-    draws: list[Callable[..., Axes]], size: tuple[float, float], margins: tuple[float, float], right: float = 0.25
-) -> Figure:
+class _Panels(NamedTuple):
     """Up to three panels a row. Sizes and the left and bottom margins are in inches: a fixed layout draws fastest."""
-    columns = 2 if len(draws) == 4 else min(len(draws), 3)
-    rows, (left, bottom) = -(-len(draws) // columns), margins
-    figure = Figure((size[0] * columns, size[1] * rows))
-    for i, draw in enumerate(draws):
-        x, y = i % columns + left / size[0], rows - 1 - i // columns + bottom / size[1]
-        width, height = 1 - (left + right) / size[0], 1 - (bottom + 0.45) / size[1]
-        ax = draw(ax=figure.add_axes((x / columns, y / rows, width / columns, height / rows)))
-        ax.xaxis.set_label_coords(0.5, -0.28 / size[1] / height)
-        ax.yaxis.set_label_coords(-0.47 / size[0] / width, 0.5)
-    return figure
+
+    draws: Sequence[Callable[..., Axes]]
+    size: tuple[float, float]
+    margins: tuple[float, float]
+    right: float = 0.25
+
+    def figure(self) -> Figure:
+        draws, size, (left, bottom), right = self
+        columns = 2 if len(draws) == 4 else min(len(draws), 3)
+        rows = -(-len(draws) // columns)
+        figure = Figure((size[0] * columns, size[1] * rows))
+        for i, draw in enumerate(draws):
+            x, y = i % columns + left / size[0], rows - 1 - i // columns + bottom / size[1]
+            width, height = 1 - (left + right) / size[0], 1 - (bottom + 0.45) / size[1]
+            ax = draw(ax=figure.add_axes((x / columns, y / rows, width / columns, height / rows)))
+            ax.xaxis.set_label_coords(0.5, -0.28 / size[1] / height)
+            ax.yaxis.set_label_coords(-0.47 / size[0] / width, 0.5)
+        return figure
 
 
-def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
+def _plot_variant_balance(result: Result, ax: Axes) -> Axes:
+    return _lettered(result, draw_variant_balance(result, _axes(ax)))
+
+
+def _figures(result: Result) -> Iterator[tuple[str, _Panels]]:
     causes = [*result.plan.causes, None][: None if len(result.plan.causes) > 1 else 1]
     present = {cause: _curves(result, cause, None) for cause in causes}
     if shown := [partial(plot_incidence, result, cause) for cause in causes if present[cause]]:
-        yield "incidence", _panels(list(shown), (max(3.3, 6 / len(shown)), 3.8), (0.75, 1.2))
+        yield "incidence", _Panels(shown, (max(3.3, 6 / len(shown)), 3.8), (0.75, 1.2))
     if shown := [partial(plot_difference, result, cause) for cause in causes if "difference" in present[cause]]:
-        yield "difference", _panels(list(shown), (max(3.3, 6 / len(shown)), 2.8), (0.75, 0.5))
+        yield "difference", _Panels(shown, (max(3.3, 6 / len(shown)), 2.8), (0.75, 0.5))
     if lines := len(forest_lines(result)):
         height = 1.1 + (0.42 if len(result.plan.causes) > 1 else 0.28) * (lines + len(result.plan.causes))
-        yield "forest", _panels([partial(plot_hazards, result)], (7.5, height), (2.7, 0.5), right=1.6)
+        yield "forest", _Panels([partial(plot_hazards, result)], (7.5, height), (2.7, 0.5), right=1.6)
     if lines := sum(row.analysis == "unweighted" for row in result.balance):
-        yield "balance", _panels([partial(plot_balance, result)], (7, 1.3 + 0.22 * lines), (2.9, 0.5))
+        yield "balance", _Panels([partial(plot_balance, result)], (7, 1.3 + 0.22 * lines), (2.9, 0.5))
     if weighed := with_own_balance(result):
         height = 1.2 + len(weighed) * min(0.3 + 0.025 * max(map(len, weighed.values())), 0.8)
-        yield (
-            "variant_balance",
-            _panels(
-                [lambda ax: _lettered(result, draw_variant_balance(result, _axes(ax)))],
-                (7.5, height),
-                (2.9, 0.5),
-                right=1.4,
-            ),
-        )
+        yield "variant_balance", _Panels([partial(_plot_variant_balance, result)], (7.5, height), (2.9, 0.5), right=1.4)
     if result.scores:
-        yield "scores", _panels([partial(plot_scores, result)], (6, 2.7), (0.9, 0.5))
+        yield "scores", _Panels([partial(plot_scores, result)], (6, 2.7), (0.9, 0.5))
     if result.variants:
         height = 1.3 + 0.34 * (len(result.variants) + 1)
-        yield "variants", _panels([partial(plot_variants, result)], (8, height), (3.1, 0.5), right=1.5)
+        yield "variants", _Panels([partial(plot_variants, result)], (8, height), (3.1, 0.5), right=1.5)
 
 
-def _of_lists(result: Result) -> Iterator[tuple[str, Figure]]:
+def _of_lists(result: Result) -> Iterator[tuple[str, _Panels]]:
     for shown in outcomes.lists(result):
         for name, page in shown.pages.items():
             size, right = (8, 1.1 + 0.19 * len(page)), 2.7 if result.lists[shown.name].null else 1.5
-            yield name, _panels([partial(_page_of_outcomes, result, shown, page)], size, (2.5, 0.5), right)
+            yield name, _Panels([partial(_page_of_outcomes, result, shown, page)], size, (2.5, 0.5), right)
         if any(row.se for row in shown.controls):
-            yield shown.calibration, _panels([partial(plot_calibration, result, shown.name)], (6.5, 3.8), (0.75, 0.5))
+            yield shown.calibration, _Panels([partial(plot_calibration, result, shown.name)], (6.5, 3.8), (0.75, 0.5))
 
 
 def save(figures: Iterable[tuple[str, Figure]]) -> dict[str, bytes]:
@@ -261,5 +263,6 @@ def save(figures: Iterable[tuple[str, Figure]]) -> dict[str, bytes]:
     return saved
 
 
-def figure_files(result: Result) -> dict[str, bytes]:
-    return save(chain(_figures(unlisted(result)), _of_lists(result)))  # lazily, so they are made under the style too
+def figure_files(result: Result, which: slice = slice(None)) -> dict[str, bytes]:
+    chosen = [*_figures(unlisted(result)), *_of_lists(result)][which]
+    return save((name, panels.figure()) for name, panels in chosen)  # lazily, so they are made under the style too

@@ -9,8 +9,9 @@ import pytest
 
 from protocol.envelope import parse
 from protocol.errors import ProtocolError
-from secure_fedcr import UsageError
+from secure_fedcr import UsageError, load_result
 from secure_fedcr.protection.exact.plainly import compute
+from secure_fedcr.report.figures import figure_files
 from secure_fedcr.report.tables import csv_files
 from secure_fedcr.study import local
 from secure_fedcr.workers import Worker
@@ -25,7 +26,10 @@ def test_the_command_gives_the_same_digits_as_one_process(tmp_path):
     command = [sys.executable, "-m", "secure_fedcr", "run", plan, *files, "--out", tmp_path / "out"]
     subprocess.run(command, check=True, capture_output=True)
     assert (tmp_path / "out/estimates.csv").read_bytes() == csv_files(compute(make_plan(), SITES))["estimates.csv"]
-    assert (tmp_path / "out/figures/incidence.png").read_bytes().startswith(b"\x89PNG")
+    drawn = {f"figures/{path.name}": path.read_bytes() for path in (tmp_path / "out/figures").iterdir()}
+    alone = figure_files(load_result(tmp_path / "out"))
+    assert drawn.keys() == alone.keys() and len(drawn) >= 6  # so both painters had a figure
+    assert all(drawn[name] == alone[name] for name in drawn if name.endswith(".png"))
 
 
 def test_sites_in_the_other_process_check_for_themselves(monkeypatch):
