@@ -18,8 +18,10 @@ from secure_fedcr.method.noisy.queries import queries_of
 from secure_fedcr.protection.noisy.whole import Noisy
 from secure_fedcr.report.figures import figure_files
 from secure_fedcr.report.page import report_files
+from secure_fedcr.result import by_name
 from secure_fedcr.simulation import synthetic
 from secure_fedcr.study.brief import of_plan
+from secure_fedcr.words import figure
 from tests.browser import need
 from tests.noisy.plans import NOISY_TOML, noisy_plan, simulate, weights_of
 from tests.studies import BINARY, NUMERIC, cohort, frame
@@ -119,6 +121,22 @@ def test_with_next_to_no_noise_each_variant_and_level_has_the_pooled_result(mode
     sites = list(api.read_sites(plan, TABLES).values())
     ours, exact = simulate(plan, sites, None).variants_frame(), Noisy().pooled(plan, sites).variants_frame()
     assert ((ours.estimate - exact.estimate).abs() / exact.se).max() < 0.15
+
+
+def test_the_audit_lists_the_counts_that_the_result_gives():
+    """It works them out apart, to be quick."""
+    variants = {"Stroke": {"outcome": STROKE}, "Unadjusted": {"weights": {"target": "none"}}}
+    plan = noisy_plan(COVARIATES, analysis={"subgroups": ["sex"]}, variants=variants)
+    finished = api.play(plan, api.read_sites(plan, TABLES))
+    given = [
+        (name, figure(own.plan, row) or "too few to show")
+        for name, own in by_name(finished.result).items()
+        for row in own.cohort
+        if row.noise
+    ]
+    assert len(given) == len(finished.report.counts) and len({name for name, _ in given}) == 5
+    for (name, patients), listed in zip(given, finished.report.counts, strict=True):
+        assert listed.group.startswith(name) and listed.patients == patients
 
 
 def test_a_spline_and_an_indicator_remove_what_a_line_would_leave():

@@ -8,6 +8,7 @@ from secure_fedcr.core.hazards import median_follow_up, person_time
 from secure_fedcr.method.noisy.arms import Arm
 from secure_fedcr.method.noisy.opened import CLEAR, Total
 from secure_fedcr.method.noisy.queries import LEFT_OUT
+from secure_fedcr.method.noisy.schedule import Question
 from secure_fedcr.plan import DAYS_IN, Plan
 from secure_fedcr.result.records import ARMS, RATE, AtRisk, Figure, Note
 
@@ -127,6 +128,16 @@ def left_out(plan: Plan, counts: Total) -> Iterator[Figure]:
     if plan.weights.column or counts.value[-2:].sum() > (CLEAR + 1) * counts.noise:
         for arm, count in zip(ARMS, counts.value[-2:], strict=True):
             yield counted(plan, count, counts.noise, item=f"left out: {LEFT_OUT[-1]}", arm=arm)
+
+
+def table(question: Question, arms: Sequence[Arm], counts: Total) -> tuple[list[Figure], list[Note]]:
+    """Of one analysis, or one level of it. Its `counts` end with those left out, who belong to no level."""
+    plan, whole = question.plan, question.subgroup is None
+    figures, notes = of_arms(plan, arms, counts.at(slice(-2, None)) if whole else None)
+    figures += rates(plan, arms)
+    if whole:
+        figures += left_out(plan, counts.at(slice(-len(LEFT_OUT), None)))
+    return figures, notes
 
 
 def at_risk(plan: Plan, arms: Sequence[Arm]) -> Iterator[AtRisk]:

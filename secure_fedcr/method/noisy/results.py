@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from secure_fedcr.method.estimates import CURVE_POINTS
@@ -10,13 +11,14 @@ from secure_fedcr.method.noisy import adjustment, baseline, cohort, curves, haza
 from secure_fedcr.method.noisy.arms import Arm, arms_of
 from secure_fedcr.method.noisy.newton import Estimates
 from secure_fedcr.method.noisy.opened import Opened
-from secure_fedcr.method.noisy.queries import LEFT_OUT, Queries
+from secure_fedcr.method.noisy.queries import Queries
 from secure_fedcr.plan import Plan
 from secure_fedcr.result import Result
 from secure_fedcr.result.records import (
     AnalysisName,
     Curve,
     Estimate,
+    Figure,
     Listed,
     ListSummary,
     Note,
@@ -83,14 +85,11 @@ def _one(study: _Study, place: int, level: int, arms: Sequence[Arm]) -> Result:
     plan, (allowances, said) = question.plan, _of_weights(study, place, level, arms)
     name: AnalysisName = "weighted" if plan.weighted else "unweighted"
     rows, drawn, notes = curves.noisy(plan, name, arms, allowances) if arms[0].blur else curves.exact(plan, name, arms)
-    left_out, whole = study.totals["counts", place].at(slice(-len(LEFT_OUT), None)), question.subgroup is None
-    figures, more_notes = cohort.of_arms(plan, arms, left_out.at(slice(-2, None)) if whole else None)
-    figures += cohort.rates(plan, arms)
-    if whole:
-        figures += cohort.left_out(plan, left_out)
+    counts, whole = study.totals["counts", place], question.subgroup is None
+    figures, more_notes = cohort.table(question, arms, counts)
     if (fit := study.queries.fit_of[place]) and fit.place == place and whole:
         patients, small = sum(cohort.patients_in(arm)[0] for arm in arms), study.totals.get(("small sites", place))
-        said += adjustment.of_sites(plan, patients, left_out.at(slice(-2, None)), small)
+        said += adjustment.of_sites(plan, patients, counts.at(slice(-2, None)), small)
     balance = baseline.balance(study.queries.plan, plan, study.totals, place, level)
     grouped = None if whole else list(plan.covariates)[question.subgroup or 0]
     tables = hazards.hazard_ratios(plan, name, arms) if plan.analysis.hazard_ratios else {}
@@ -112,9 +111,10 @@ def _one(study: _Study, place: int, level: int, arms: Sequence[Arm]) -> Result:
 def _coarse(plan: Plan, curve: Curve) -> Curve:
     marks = {mark * plan.time.resolution for mark in plan.time.marks}
     step = -(-COARSE * min(plan.horizon, CURVE_POINTS) // CURVE_POINTS)
-    kept = [i for i, time in enumerate(curve.time) if i % step == 0 or time in marks or time == curve.time[-1]]
+    marks.add(curve.time[-1])
+    kept = [i % step == 0 or time in marks for i, time in enumerate(curve.time)]
     columns = ("time", "estimate", "lower", "upper")
-    return curve.model_copy(update={key: tuple(getattr(curve, key)[i] for i in kept) for key in columns})
+    return curve.model_copy(update={key: tuple(compress(getattr(curve, key), kept)) for key in columns})
 
 
 def _outcome(study: _Study, plan: Plan, arms: Sequence[Arm], allowances: Sequence[float]) -> Result:
@@ -209,3 +209,11 @@ def with_noise(queries: Queries, opened: Opened, estimates: Estimates, sites: in
     lists = {place: list_arms.noisy(opened, place, own) for place, own in enumerate(queries.questions) if own.listing}
     totals = {key: opened.total(key) for key in opened.blocks}
     return assemble(queries, "noisy", sites, arms, totals, estimates, lists)
+
+
+def cohorts(queries: Queries, opened: Opened) -> Iterator[tuple[str, list[Figure]]]:
+    """By name, each analysis's `cohort` alone. An audit lists those, and the rest of a result takes far longer."""
+    for place, question in enumerate(queries.questions):
+        arms, counts = list(arms_of(opened, place, question)), opened.total(("counts", place))
+        for level, name in enumerate(question.names):
+            yield name, cohort.table(question, arms[2 * level : 2 * level + 2], counts)[0]

@@ -28,6 +28,7 @@ from secure_fedcr.protection.noisy.sum import NoisySite, SumsRound
 from secure_fedcr.protection.noisy.view import NoisyView, undisclosed
 from secure_fedcr.protection.noisy.whole import Noisy
 from secure_fedcr.protection.parts import Application, Say
+from secure_fedcr.result import by_name
 from secure_fedcr.rounds.channel import Site
 from secure_fedcr.rounds.exchange import End, Rounds
 from secure_fedcr.rounds.join import JoinRound
@@ -65,6 +66,7 @@ class OneSumView(NoisyView):
         self.disclosure.spent = [self.query.given]
         opened = yield SumsRound(self, self.disclosure, self.query, _drawn)
         self._finish = partial(results.with_noise, self.sums, opened, len(self.exchange_keys))
+        self._cohorts = lambda: ((name, own.cohort) for name, own in by_name(self._result).items())
         yield End(self)
 
     def seated(self, site: Site) -> Site:

@@ -1,6 +1,6 @@
 """The rounds of a noisy study: the join, the steps of the network's model, and the sums."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 
 from audit.noisy.record import Noised
@@ -18,8 +18,8 @@ from secure_fedcr.method.noisy.site import answer
 from secure_fedcr.plan import Plan
 from secure_fedcr.protection.noisy import joint
 from secure_fedcr.protection.noisy.sum import ModelRound, NoisySite, SumsRound
-from secure_fedcr.result import Result, by_name
-from secure_fedcr.result.records import Note
+from secure_fedcr.result import Result
+from secure_fedcr.result.records import Figure, Note
 from secure_fedcr.rounds.channel import Site
 from secure_fedcr.rounds.exchange import End, Rounds
 from secure_fedcr.rounds.join import JoinRound
@@ -48,6 +48,7 @@ class NoisyView(View):
     disclosure: Noised
     door: Callable[[Rows, Books], Door] = Door  # a site's own audit puts in one that only compares
     _finish: Callable[[], Result] | None = None
+    _cohorts: Callable[[], Iterable[tuple[str, Sequence[Figure]]]] = tuple
 
     def _fits(self) -> bool:
         privacy, sites, quorum = self.plan.privacy, len(self.charter.sites), self.charter.quorum
@@ -68,6 +69,7 @@ class NoisyView(View):
             history.append(newton.advance(history[-1], opened))
         opened = yield SumsRound(self, study, queries.sums(sites), self._total(history))
         self._finish = partial(results.with_noise, queries, opened, history[-1], sites)
+        self._cohorts = partial(results.cohorts, queries, opened)
         yield End(self)
 
     def _total(self, history: list[newton.Estimates]) -> Callable[[Site], Ints]:
@@ -114,10 +116,10 @@ class NoisyView(View):
                 group=", ".join(
                     filter(None, (name, "" if row.arm == "both" else f"{row.arm} arm", row.item, row.cause))
                 ),
-                patients=words.figure(result.plan, row) or "too few to show",
+                patients=words.figure(self.plan, row) or "too few to show",
             )
-            for name, result in (by_name(self.outcome) if self.outcome else {}).items()
-            for row in result.cohort
+            for name, cohort in self._cohorts()
+            for row in cohort
             if row.noise and not row.item.startswith("share")
         ]
 
