@@ -82,7 +82,7 @@ def of_model(plan: Plan, fit: Fit, estimate: Estimate) -> Iterator[str]:
     for name, covariate in fit.terms.items():
         variance = np.diag(spread)[fit.spans[name]][0]
         narrow = covariate.ends and not (covariate.usual or covariate.spline) and variance < 0.03 * estimate.information
-        if narrow and not fit.borrows(name) and noise**2 > 3 * MOST_NOISE * variance:
+        if narrow and not fit.borrows[name] and noise**2 > 3 * MOST_NOISE * variance:
             yield (
                 f"The values of {plan.label(name)} fill so little of its `range` that the noise left it all but "
                 "unadjusted, and the intervals may not cover. Give it `usual`, and log = true if it is skewed."

@@ -9,7 +9,7 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -37,7 +37,21 @@ class Addition(NamedTuple):
 
 def squared_lengths(vectors: Floats) -> Floats:
     """Column by column, since a library's sum may round a row otherwise for its place among the rest."""
-    return reduce(np.add, vectors * vectors, np.zeros(vectors.shape[1]))
+    total = np.zeros(vectors.shape[1])
+    for column in vectors:
+        total += column * column
+    return total
+
+
+def _where_finite(values: Floats, finite: Array) -> Floats:
+    return values if finite.all() else np.where(finite, values, 0)
+
+
+@lru_cache(64)
+def triangle(width: int) -> tuple[Array, Array, Array]:
+    """The pairs of columns whose products are sent, and what each product is multiplied by."""
+    first, second = np.triu_indices(width)
+    return first, second, np.where(first == second, ON_DIAGONAL, OFF_DIAGONAL)
 
 
 @dataclass(frozen=True)
@@ -71,14 +85,14 @@ class Cells:
         return int(full_amounts(self)[-1]) * kernel(self)[0]
 
     def encode(self, rows: Addition) -> Ints:
-        full, cell = full_amounts(self), np.where((rows.cell < 0) | (rows.cell >= self.size), NOWHERE, rows.cell)
+        """Rows outside the block are counted in a spare cell at either end."""
+        full, cell = full_amounts(self), rows.cell.clip(NOWHERE, self.size) + 1
         if rows.amount is None:
-            totals = np.bincount(cell + 1, None, self.size + 1)[1:] * full
-        else:  # the nudge keeps machines whose last digits differ from flooring a half differently
-            held = np.where(np.isfinite(rows.amount), rows.amount, 0).clip(-1, 1)
-            whole = np.floor(held * full[cell] + 1e-6)
-            totals = np.bincount(cell + 1, whole, self.size + 1)[1:].astype(np.int64)  # exact below 2⁵³
-        return self._spread(totals)
+            return self._spread(np.bincount(cell, None, self.size + 2)[1:-1] * full)
+        whole = _where_finite(rows.amount, np.isfinite(rows.amount)).clip(-1, 1) * np.r_[0.0, full, 0.0].take(cell)
+        whole += 1e-6  # or machines whose last digits differ would floor a half differently
+        totals = np.bincount(cell, np.floor(whole, out=whole), self.size + 2)  # exact below 2⁵³
+        return self._spread(totals[1:-1].astype(np.int64))
 
     def _spread(self, totals: Ints) -> Ints:
         series = totals[: self.size - self.singles].reshape(-1, self.stretches)
@@ -154,13 +168,13 @@ class Vectors:
         length = np.sqrt(squared_lengths(rows.amount) + squared_lengths(root) ** 2)
         finite = np.isfinite(length)
         factor = _INSIDE / np.where(finite, np.maximum(length, 1), np.inf)
-        vectors, root = (part if finite.all() else np.where(finite, part, 0) for part in (rows.amount, root))
-        vectors, root = np.trunc(vectors * (factor * self.unit)), np.trunc(root * (np.sqrt(factor) * self.root_unit))
-        (first, second), found = np.triu_indices(len(root)), []
+        vectors = _where_finite(rows.amount, finite) * (factor * self.unit)
+        root = _where_finite(root, finite) * (np.sqrt(factor) * self.root_unit)
+        vectors, root = np.trunc(vectors, out=vectors), np.trunc(root, out=root)
+        (first, second, times), found = triangle(len(root)), []
         for cell in range(self.singles):
             inside = (rows.cell == cell) * 1.0
-            products = ((root * inside) @ root.T)[first, second] * np.where(first == second, ON_DIAGONAL, OFF_DIAGONAL)
-            found += [vectors @ inside, products]
+            found += [vectors @ inside, ((root * inside) @ root.T)[first, second] * times]
         return np.concatenate(found).astype(np.int64)
 
 

@@ -71,8 +71,8 @@ def _spline(knots: Floats, place: Floats) -> Floats:
 
 def columns(covariate: Covariate, values: Array, curved: bool = True, furthest: float = FURTHEST) -> Floats:
     """By (column, row). A missing number stands at the middle, with a flag beside it."""
-    if covariate.categories:
-        return contrasts(len(covariate.categories)).take(values, 1, mode="clip")
+    if levels := len(covariate.categories):
+        return contrasts(levels).take(values, 1, mode="clip")
     missing = np.isnan(values)
     place = np.where(missing, 0, axis(covariate).place(values).clip(-furthest, furthest))
     found = place[None]

@@ -91,7 +91,7 @@ def _borrowed(fit: Fit, main: Estimate, level: int) -> Floats:
     slopes, grouped = np.zeros(fit.width), fit.question.subgroup is not None
     slopes[0] = main.slopes[0]
     for name, span in fit.base.spans.items():
-        if name in fit.terms and fit.borrows(name):
+        if fit.borrows.get(name):
             slopes[1:][fit.spans[name]] = main.slopes[1:][span]
         else:
             values = columns.contrasts(fit.levels)[:, level] if grouped else main.means[span]
@@ -112,7 +112,7 @@ def _kept(fit: Fit, whole: Floats, noise: float, signal: Floats) -> Floats:
     Borrowed slopes are left alone unless it is clear.
     """
     kept: Floats = np.maximum(signal, whole**2) / (np.maximum(signal, whole**2) + noise**2)
-    borrowed = np.repeat([fit.borrows(name) for name in fit.terms], list(map(columns.width, fit.terms.values())))
+    borrowed = np.repeat(list(fit.borrows.values()), [span.stop - span.start for span in fit.spans.values()])
     if borrowed.any():
         scores = whole[borrowed] / noise
         kept[borrowed] = 1 - 1 / np.maximum(scores**2, 1) if _stands_out(scores) else 0

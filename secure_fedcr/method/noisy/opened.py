@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from secure_fedcr.core.arrays import Floats
-from secure_fedcr.method.noisy.blocks import OFF_DIAGONAL, ON_DIAGONAL, Block, Cells, Key, Vectors
+from secure_fedcr.method.noisy.blocks import ON_DIAGONAL, Block, Cells, Key, Vectors, triangle
 
 CLEAR = 3.0  # a total stands clear of the noise from this many of its standard deviations
 
@@ -47,8 +47,7 @@ class Opened:
         """By (cell, column, column). The noise is that on the diagonal, and the other entries have less."""
         block = self.blocks[key]
         assert isinstance(block, Vectors)
-        (first, second), found = np.triu_indices(block.width), np.zeros((block.singles, block.width, block.width))
-        factors = np.where(first == second, ON_DIAGONAL, OFF_DIAGONAL)
+        (first, second, factors), found = triangle(block.width), np.zeros((block.singles, block.width, block.width))
         upper = self.slots[key].reshape(block.singles, -1)[:, block.width :] / factors
         found[:, first, second] = found[:, second, first] = upper
         return Total(found, self.scale / ON_DIAGONAL).times(1 / block.root_unit**2)

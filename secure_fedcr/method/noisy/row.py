@@ -6,7 +6,6 @@ raise an error, since a site's silence would tell of it. So every look-up by a r
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,7 +147,10 @@ class Patients:
         if fit not in self._made:
             slopes = self.models[fit].slopes.T
             by_row = slopes if fit.levels == 1 else slopes.take(level_of(fit.question, self.rows), 1, mode="clip")
-            self._made[fit] = probability(reduce(np.add, by_row * self.design(fit)[0]))
+            log_odds = np.zeros(len(self.rows))
+            for slope, column in zip(by_row, self.design(fit)[0], strict=True):
+                log_odds += slope * column
+            self._made[fit] = probability(log_odds)
         scores: Floats = self._made[fit]
         return scores
 
@@ -186,6 +188,13 @@ class Patients:
             return Addition(cell, np.array([residual, curvature]))
         return Addition(cell, design * (residual / fit.length), design * (np.sqrt(curvature) / fit.length))
 
+    def _baseline(self, plan: Plan, rows: Rows, held: bool) -> tuple[Floats, Floats]:
+        key = held, *zip(map(id, rows.covariates), plan.covariates.values(), strict=True)
+        if key not in self._made:
+            self._made[key] = _baseline(plan, rows, held)
+        found: tuple[Floats, Floats] = self._made[key]
+        return found
+
     def to_sums(self, place: int, blocks: Mapping[Key, object], held: bool = True) -> Iterator[tuple[Key, Addition]]:
         """For one analysis's blocks. A row without weight is in no curve, and is counted apart."""
         question, weight = self.schedule.questions[place], self.weights(place)
@@ -203,11 +212,13 @@ class Patients:
         if ("small sites", place) in blocks and fit:
             yield ("small sites", place), Addition(np.where((arm != NOWHERE) & self.models[fit].small, 0, NOWHERE))
         if ("plain", place) in blocks or ("weighted", place) in blocks:
-            plain, squares = _baseline(question.plan, rows, held)
-            found = {"plain": Addition(arm, plain), "spread": Addition(arm, squares)}
+            plain, squares = self._baseline(question.plan, rows, held)
             weighted, sign = plain * (weight / question.plan.weights.largest), 2.0 * rows.exposed - 1
-            gap_and_sum = np.vstack([weighted * (sign * queries.GAP**0.5), weighted * (1 - queries.GAP) ** 0.5])
-            found["weighted"] = Addition(group // 2, gap_and_sum)
+            gap_and_sum = np.empty((2, *weighted.shape))
+            np.multiply(weighted, sign * queries.GAP**0.5, out=gap_and_sum[0])
+            np.multiply(weighted, (1 - queries.GAP) ** 0.5, out=gap_and_sum[1])
+            found = {"plain": Addition(arm, plain), "spread": Addition(arm, squares)}
+            found["weighted"] = Addition(group // 2, gap_and_sum.reshape(2 * len(plain), len(rows)))
             yield from (((kind, place), addition) for kind, addition in found.items() if (kind, place) in blocks)
 
     def to_list(self, place: int, blocks: Mapping[Key, object]) -> Iterator[tuple[Key, Addition]]:

@@ -109,8 +109,11 @@ class Fit:
         """A row whose columns are longer counts less in the fit."""
         return columns.length(self.terms.values())
 
-    def borrows(self, name: str) -> bool:
-        return bool(self.base and name in self.base.terms and _shape(self.base.terms[name]) == _shape(self.terms[name]))
+    @cached_property
+    def borrows(self) -> dict[str, bool]:
+        """By term, whether the main fit has the same columns for it."""
+        main = {name: _shape(covariate) for name, covariate in self.base.terms.items()} if self.base else {}
+        return {name: main.get(name) == _shape(covariate) for name, covariate in self.terms.items()}
 
 
 def _shape(covariate: Covariate) -> Covariate:
@@ -141,7 +144,7 @@ def _claim(fit: Fit, most: Fraction) -> Fraction:
     """The part that a fit takes, where a whole model takes `most`. With no slopes to find, it needs less."""
     if fit.supplied or not fit.terms:
         most /= 2
-    return min(most, CORRECTION) if fit.base and (fit.supplied or all(map(fit.borrows, fit.terms))) else most
+    return min(most, CORRECTION) if fit.base and (fit.supplied or all(fit.borrows.values())) else most
 
 
 class Schedule:
