@@ -18,6 +18,7 @@ from secure_fedcr.method.exact.hazards import models, regression
 from secure_fedcr.method.exact.weights import propensity, terms
 from secure_fedcr.method.noisy import blocks, columns, door, queries, row
 from secure_fedcr.protection.exact.exchanges import gate as gate_exchanges
+from secure_fedcr.protection.noisy import keeper, spending
 
 CHOOSE = regression.choose_designs
 
@@ -212,3 +213,12 @@ def parts_that_pass_the_budget(monkeypatch):
     monkeypatch.setattr(
         queries.Queries, "_own_blocks", lambda own, step: [(("arms", 0), blocks.Cells(1, 2))] * (step == 1)
     )
+
+
+def lost_totals_drawn_again(monkeypatch):
+    """Only the ledger is asked, and it lets a round that was not sent be drawn again."""
+
+    def book(books, query):
+        spending.book(books.home, books.view.charter.fingerprint, books.view.chain.round, query.name, query.given)
+
+    monkeypatch.setattr(keeper.StoredBooks, "book", book)

@@ -16,8 +16,10 @@ from protocol.envelope import Kind, parse
 from secure_fedcr import UsageError, load_result
 from secure_fedcr.home import ledger
 from secure_fedcr.protection.noisy import spending
+from secure_fedcr.protection.noisy.keeper import StoredBooks
 from secure_fedcr.rounds.channel import TO_EVERYONE
 from secure_fedcr.study import party
+from tests import weakened
 from tests.network.test_noisy import audit, standings
 from tests.noisy.plans import NOISY_TOML
 from tests.parties import SITES
@@ -117,19 +119,36 @@ def test_noise_that_was_lost_is_not_drawn_again_once_its_round_was_sent(network,
     assert network.run("east", "step")[0] == 2 and drawn(network) == before and not network.entries(3, "site-001")
 
 
-def test_nor_is_it_while_a_total_that_was_made_from_it_waits_to_be_sent(network, monkeypatch):
+@pytest.mark.parametrize("guarded", [True, False])
+def test_nor_is_it_while_a_total_that_was_made_from_it_waits_to_be_sent(network, monkeypatch, guarded):
+    """Unguarded, one draw shapes this round's message and another the later ones, for the price of one."""
     network.start(FITTED).step("hub")
+    keep, kept = StoredBooks.keep, []
+
+    def watched(books, query, total):
+        kept.append((query.name, tuple(total)))
+        keep(books, query, total)
 
     def killed(*_):
         raise Killed
 
+    monkeypatch.setattr(StoredBooks, "keep", watched)
     with monkeypatch.context() as patch, suppress(Killed):
         patch.setattr(spending, "spend", killed)
         network.run("east", "step")
     shutil.rmtree(network.study("east") / "sent")
     (network.study("east") / "drawn/own 1").unlink()
+    booked = ledger.load(network.folder / "east").spending[0].rounds[0].rho
+    if not guarded:
+        weakened.lost_totals_drawn_again(monkeypatch)
     status, said = network.run("east", "step")
-    assert status == 2 and "may not be drawn again" in said and list(drawn(network)) == ["model 1"]
+    if guarded:
+        assert status == 2 and "may not be drawn again" in said and list(drawn(network)) == ["model 1"]
+    else:
+        assert [name for name, _ in kept] == ["own 1", "model 1", "own 1"] and kept[0] != kept[2]
+        assert (
+            network.entries(2, "site-001") and booked == ledger.load(network.folder / "east").spending[0].rounds[0].rho
+        )
 
 
 def test_a_home_that_was_rolled_back_draws_no_earlier_round_again(network, tmp_path):
