@@ -80,19 +80,14 @@ def _of_weights(study: _Study, place: int, level: int, arms: Sequence[Arm]) -> t
     return adjustment.allowances(plan, arms, noise), said if fit.place == place else []
 
 
-def _one(study: _Study, place: int, level: int, arms: Sequence[Arm]) -> Result:
-    question = study.queries.questions[place]
-    plan, (allowances, said) = question.plan, _of_weights(study, place, level, arms)
+def _result(study: _Study, plan: Plan, arms: Sequence[Arm], allowances: Sequence[float], listed: bool) -> Result:
+    """What follows from the two arms alone."""
     name: AnalysisName = "weighted" if plan.weighted else "unweighted"
-    rows, drawn, notes = curves.noisy(plan, name, arms, allowances) if arms[0].blur else curves.exact(plan, name, arms)
-    counts, whole = study.totals["counts", place], question.subgroup is None
-    figures, more_notes = cohort.table(question, arms, counts)
-    if (fit := study.queries.fit_of[place]) and fit.place == place and whole:
-        patients, small = sum(cohort.patients_in(arm)[0] for arm in arms), study.totals.get(("small sites", place))
-        said += adjustment.of_sites(plan, patients, counts.at(slice(-2, None)), small)
-    balance = baseline.balance(study.queries.plan, plan, study.totals, place, level)
-    grouped = None if whole else list(plan.covariates)[question.subgroup or 0]
-    tables = hazards.hazard_ratios(plan, name, arms) if plan.analysis.hazard_ratios else {}
+    if study.method == "noisy":
+        rows, drawn, notes = curves.noisy(plan, name, arms, allowances, judged=not listed)
+    else:
+        rows, drawn, notes = curves.exact(plan, name, arms)
+    tables = hazards.hazard_ratios(plan, name, arms, listed) if listed or plan.analysis.hazard_ratios else {}
     return Result(
         format=4,
         plan=plan,
@@ -101,10 +96,27 @@ def _one(study: _Study, place: int, level: int, arms: Sequence[Arm]) -> Result:
         estimates=_informative(rows),
         curves=tuple(drawn),
         at_risk=tuple(cohort.at_risk(plan, arms)),
-        balance=tuple(row for row in balance if row.covariate != grouped),
-        notes=(*notes, *more_notes, *(Note(topic="weights", text=text) for text in said)),
-        cohort=tuple(figures),
+        balance=(),
+        notes=tuple(notes),
         **{table: _informative(found) for table, found in tables.items()},  # type: ignore[arg-type]
+    )
+
+
+def _one(study: _Study, place: int, level: int, arms: Sequence[Arm]) -> Result:
+    question, fit = study.queries.questions[place], study.queries.fit_of[place]
+    plan, (allowances, said) = question.plan, _of_weights(study, place, level, arms)
+    counts, whole = study.totals["counts", place], question.subgroup is None
+    figures, notes = cohort.table(question, arms, counts)
+    if fit and fit.place == place and whole:
+        patients, small = sum(cohort.patients_in(arm)[0] for arm in arms), study.totals.get(("small sites", place))
+        said += adjustment.of_sites(plan, patients, counts.at(slice(-2, None)), small)
+    grouped = None if whole else list(plan.covariates)[question.subgroup or 0]
+    balance = baseline.balance(study.queries.plan, plan, study.totals, place, level)
+    result = _result(study, plan, arms, allowances, listed=False)
+    return result.but(
+        balance=[row for row in balance if row.covariate != grouped],
+        notes=[*result.notes, *notes, *(Note(topic="weights", text=text) for text in said)],
+        cohort=figures,
     )
 
 
@@ -119,26 +131,9 @@ def _coarse(plan: Plan, curve: Curve) -> Curve:
 
 def _outcome(study: _Study, plan: Plan, arms: Sequence[Arm], allowances: Sequence[float]) -> Result:
     """One of a list's. Its weights and their balance are the list's, and only its own events are counted."""
-    name: AnalysisName = "weighted" if plan.weighted else "unweighted"
-    noisy = study.method == "noisy"
-    rows, drawn, _ = (
-        curves.noisy(plan, name, arms, allowances, judged=False) if noisy else curves.exact(plan, name, arms)
-    )
-    tables = hazards.hazard_ratios(plan, name, arms, listed=True)
+    result = _result(study, plan, arms, allowances, listed=True)
     figures = [*cohort.events(plan, arms), *(row for row in cohort.rates(plan, arms) if row.cause == plan.causes[0])]
-    return Result(
-        format=4,
-        plan=plan,
-        method=study.method,
-        sites=study.sites,
-        estimates=_informative(rows),
-        curves=tuple(_coarse(plan, curve) for curve in drawn),
-        at_risk=tuple(cohort.at_risk(plan, arms)),
-        balance=(),
-        notes=(),
-        cohort=tuple(figures),
-        **{table: _informative(found) for table, found in tables.items()},  # type: ignore[arg-type]
-    )
+    return result.but(curves=[_coarse(plan, curve) for curve in result.curves], cohort=figures)
 
 
 def _list(
