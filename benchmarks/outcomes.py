@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 import tomlkit
 from run import COMMAND, once
+from safety import HORIZON, LIST, Study
 from scipy.stats import norm
 
 from secure_fedcr.method.noisy import pooled, trial
 from secure_fedcr.plan import Plan
 from secure_fedcr.reading.site_file import read_site
-from secure_fedcr.simulation.safety import HORIZON, LIST, Study
 
 COXPH = """
 library(survival)

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+from benchmarks.safety import LIST, Column, Study
 from secure_fedcr.core import calibration
 from secure_fedcr.method.noisy import pooled
 from secure_fedcr.method.noisy.queries import queries_of
@@ -16,7 +17,6 @@ from secure_fedcr.plan import Plan
 from secure_fedcr.protection import protection_of
 from secure_fedcr.reading.site_file import read_site
 from secure_fedcr.result import Result
-from secure_fedcr.simulation.safety import LIST, Column, Study
 from tests.noisy.plans import simulate
 
 COMMON = Study({"a": Column(0.3, 2, 0.6, 0), "b": Column(0.1, 1, 1.4, 0)}, {"c": Column(0.2, 1, 1, 0)})

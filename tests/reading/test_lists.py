@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.safety import LIST, Study
 from secure_fedcr.errors import DataError
 from secure_fedcr.home import pinned
 from secure_fedcr.plan import Plan, list_wording
@@ -13,7 +14,6 @@ from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.reading.misfits import FewMisfits
 from secure_fedcr.reading.site_file import read_site
 from secure_fedcr.rows import Standing, concatenate
-from secure_fedcr.simulation.safety import LIST, Study
 
 STUDY = Study.of(20, 10)
 PLAN, TABLE = STUDY.plan(), STUDY.patients(np.random.default_rng(0), 600)

@@ -6,9 +6,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import secure_fedcr
+from benchmarks.safety import LIST, Column, Study
 from secure_fedcr import api
 from secure_fedcr.report import outcomes, output
-from secure_fedcr.simulation.safety import LIST, Column, Study
 from secure_fedcr.study.brief import of_plan
 
 ODD = "=<b>$x$</b>"
