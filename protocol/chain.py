@@ -116,9 +116,8 @@ class Chain:
         if header.round != self.round or self.ended:
             raise self.refuse(Check.CHAIN, message, f"is out of place: it belongs to round {header.round}")
         if header.previous != self.head.id:
-            raise self.refuse(
-                Check.CHAIN, message, "follows a different message than this log's, so the study has forked"
-            )
+            problem = "follows a different message than this log's, so the study has forked"
+            raise self.refuse(Check.CHAIN, message, problem)
         if header.kind not in kinds or header.charter or (header.sender == COORDINATOR) == (header.kind in _SHARES):
             raise self.refuse(Check.CHAIN, message, f"is a {header.kind} message, which is not due from it here")
 
@@ -138,15 +137,12 @@ class Chain:
         for share in shares:
             if listed.get(share.header.sender) != share.id or present.count(share.header.sender) > 1:
                 self.check_share(share)
-                problem = (
-                    "is not what the round's bundle lists: the site answered twice, or the coordinator's list is false"
-                )
-                raise self.refuse(Check.CHAIN, share, problem)
+                why = "the site answered twice, or the coordinator's list is false"
+                raise self.refuse(Check.CHAIN, share, f"is not what the round's bundle lists: {why}")
         for sender in listed:
             if sender not in present:
-                raise ProtocolError(
-                    Check.CHAIN, "is missing", self.charter.label(sender), message_name(self.round, sender)
-                )
+                name = message_name(self.round, sender)
+                raise ProtocolError(Check.CHAIN, "is missing", self.charter.label(sender), name)
 
     def check_round(self, shares: Sequence[Message], bundle: Message) -> list[Message]:
         """The shares in roster order. What is wrong with one that the coordinator listed is the coordinator's fault."""
@@ -158,7 +154,8 @@ class Chain:
             except ProtocolError as error:
                 raise self.refuse(error.rule, bundle, f"lists {error.message}, which {error.problem}") from None
         listed, kinds = list(bundle.header.shares), {share.header.kind for share in shares}
-        dropped, (joins, later, absence) = [site for site in self.members if site not in listed], self.order
+        dropped = [site for site in self.members if site not in listed]
+        joins, later, absence = self.order
         if self.round == 1 and len(listed) < joins:
             problem = f"leaves out {self.charter.label(dropped[0])}, and so has fewer than the {joins} sites"
             raise self.refuse(absence, bundle, f"{problem} that the plan needs")

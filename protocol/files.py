@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from protocol.errors import UsageError
 
@@ -139,5 +139,5 @@ def load(path: Path, model: type[M], what: str) -> M:
         if may_pass(error):
             raise
         raise UsageError(f"Cannot read {path}: {error.strerror}. Give the path of {what}.") from None
-    except (ValueError, ValidationError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise UsageError(f"{path} is not {what}, or it is damaged. Check the path, or restore the file.") from None

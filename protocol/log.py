@@ -72,9 +72,8 @@ def _load(log: Mapping[str, bytes], name: str, chain: Chain | None) -> Message:
         if chain:
             chain.authenticate(message)
     except ProtocolError as error:
-        raise ProtocolError(
-            error.rule, error.problem, label or (COORDINATOR if name == PROPOSAL else ""), name
-        ) from None
+        label = label or (COORDINATOR if name == PROPOSAL else "")
+        raise ProtocolError(error.rule, error.problem, label, name) from None
     return message
 
 
@@ -93,14 +92,13 @@ def verify(log: Mapping[str, bytes]) -> tuple[Chain | None, list[Message], Proto
         chain = Chain(_load(log, PROPOSAL, None))
         messages = {name: _load(log, name, chain) for name in sorted(log)}
         aborts = [message for message in messages.values() if message.header.kind is Kind.ABORT]
+        posted = [message for message in messages.values() if message not in aborts]
         while not chain.ended:
             last = message_name(chain.round, COORDINATOR)
-            if last not in log and all(m.header.round <= chain.round for m in messages.values() if m not in aborts):
+            if last not in log and all(message.header.round <= chain.round for message in posted):
                 raise _unfinished(chain, aborts)
             bundle = messages.get(last) or _load(log, last, chain)
-            shares = [
-                m for m in messages.values() if m.header.round == chain.round and m is not bundle and m not in aborts
-            ]
+            shares = [message for message in posted if message.header.round == chain.round and message is not bundle]
             chain.append(chain.check_round(shares, bundle), bundle)
         for message in messages.values():
             if message.header.round >= chain.round or message in aborts or message.header.name.startswith("000-site"):

@@ -22,9 +22,7 @@ def added(default: Any, **limits: Any) -> Any:
 
 
 def digest(data: bytes) -> str:
-    state = hashes.Hash(hashes.SHA256())
-    state.update(data)
-    return state.finalize().hex()
+    return hashes.Hash.hash(hashes.SHA256(), data).hex()
 
 
 class Record(BaseModel):

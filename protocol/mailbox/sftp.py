@@ -101,10 +101,8 @@ class Sftp(Store):
             found = self._wait(self._sftp.readdir(self._path()))
         except _ABSENT:
             raise NoFolder from None
-        names = (
-            entry.filename for entry in found if entry.attrs.type in _FILES and entry.filename not in (b".", b"..")
-        )
-        return [name.decode(errors="replace") if isinstance(name, bytes) else name for name in names]
+        names = (cast(bytes, entry.filename) for entry in found if entry.attrs.type in _FILES)
+        return [name.decode(errors="replace") for name in names if name not in (b".", b"..")]
 
     def get(self, name: str, limit: int) -> bytes | None:
         async def read(size: int) -> bytes:
