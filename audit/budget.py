@@ -50,7 +50,7 @@ def best_guess(epsilon: float, swapped: bool = False) -> float:
     return 1 - math.erfc(math.sqrt(rho_of(epsilon)) * (1 if swapped else 0.5)) / 2
 
 
-def best_count(epsilon: float, among: float = math.inf) -> float:
+def best_count(epsilon: float, among: int) -> float:
     """How often they can name the very number of some patients, knowing only that it is `among` so many in a row."""
     apart = math.erf(math.sqrt(rho_of(epsilon)) / 2)
     return apart + (1 - apart) / among

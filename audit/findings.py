@@ -52,15 +52,15 @@ def _accounts(evidence: Evidence, chain: Chain, book: Rulebook[Any]) -> list[Mes
         source = {Kind.MODEL: asked_in, Kind.SUM: asked_in, Kind.TURN: header.name}.get(header.kind, "")
         for release in releases.get(source, ()):
             totals[release.content, release.label] += release.values
-        everybody = EVERYONE in header.readers or header.kind is Kind.PROPOSAL
+        readers = ", ".join(map(chain.charter.label, header.readers))
+        if EVERYONE in header.readers or header.kind is Kind.PROPOSAL:
+            readers = "every site, the coordinator, the auditor"
         return MessageAccount(
             name=header.name,
             round=header.round,
             kind=header.kind,
             sender=chain.charter.label(header.sender),
-            readers="every site, the coordinator, the auditor"
-            if everybody
-            else ", ".join(map(chain.charter.label, header.readers)),
+            readers=readers,
             bytes=message.size,
             sha256=message.id,
             holds=book.holds[header.kind],
@@ -87,6 +87,7 @@ def _findings(evidence: Evidence, book: Rulebook[Any], policy: Policy, messages:
     checked = dict.fromkeys(rules, evidence.replayed) | dict.fromkeys(keyless, whole or unfinished) | {"R2": whole}
     if study:
         texts["R3"] = "Every body was decrypted, and matched against its form, its readers and its fixed length."
+        texts["R15"] = "Each site compared this study with its own record of earlier ones, and signed the outcome."
         texts |= book.evidence(study, policy, " and ".join(evidence.compared))
         for rule, check in book.checks().items():
             faults[rule] += check(study, policy)

@@ -40,9 +40,9 @@ class Policy(Record):
     @property
     def whose_budget(self) -> str:
         """The sources of the presets name a smallest count, and no ε."""
-        return (
-            "this software's default" if self.max_epsilon == DEFAULT_BUDGET else "the choice of whoever set the policy"
-        )
+        if self.max_epsilon == DEFAULT_BUDGET:
+            return "this software's default"
+        return "the choice of whoever set the policy"
 
     @property
     def whose_threshold(self) -> str:
@@ -57,9 +57,9 @@ class Policy(Record):
             for key, ours in self.limits.items()
             if (ours < theirs[key] if key in _MORE_IS_STRICTER else ours > theirs[key])
         ]
-        return (
-            [*keys, "approver"] if other.approver.replace(" ", "") not in ("", self.approver.replace(" ", "")) else keys
-        )
+        if other.approver.replace(" ", "") not in ("", self.approver.replace(" ", "")):
+            keys.append("approver")
+        return keys
 
     def looser_than(self, other: Self) -> list[str]:
         """Each way in which it asks less, in words. Another approver is one."""

@@ -1,7 +1,7 @@
 """What a study promises and what that assumes, in a lay reader's words. Consent and the audit both quote these."""
 
 from audit.exact.record import Gated
-from audit.wording import NO_OUTSIDE_REVIEW, some_sites, two_sites
+from audit.wording import NO_OUTSIDE_REVIEW, some_sites
 from protocol.gates import Gate
 
 _GATES = {
@@ -37,22 +37,3 @@ def assumptions(study: Gated) -> list[str]:
         *([gate(study)] if study.kind_of_gate is Gate.KEYED else []),
         NO_OUTSIDE_REVIEW,
     ]
-
-
-def passed(study: Gated) -> str:
-    """What an audit has shown when every rule holds."""
-    shown = [
-        f"No patient's exact time and no count below {study.min_count} was opened.",
-        f"Every message was signed and encrypted. Only totals over all {study.sites} sites were opened, each over "
-        f"{group_size(study)}.",
-        two_sites(study),
-        "This protection is a rule that is backed by tests, and not a proof.",
-    ]
-    if study.kind_of_gate is Gate.KEYED:
-        shown.append(f"This study has the older, keyed test of group sizes. {gate(study)}")
-    trust = (
-        "The audit takes on trust that the sites are separate and reported truthfully. It cannot tell whether a site "
-        "could work out a small count with the help of its own rows; that site's own audit can, and "
-        "you may ask your data manager for it."
-    )
-    return " ".join(filter(None, [*shown, trust, NO_OUTSIDE_REVIEW]))

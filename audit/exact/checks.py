@@ -30,10 +30,10 @@ LEAST_COVER = 2.0
 _SLACK = 1 - 1e-9
 
 
-def _fault(release: Release, problem: str, verdict: Verdict = Verdict.FAIL) -> Fault:
+def _fault(release: Release, problem: str) -> Fault:
     where = f" in the {release.arm} arm" if release.arm else ""
     text = f"{release.content.capitalize()} ({release.label}){where} {problem}."
-    return Fault(verdict=verdict, text=text, message=release.message, sender=release.sender)
+    return Fault(verdict=Verdict.FAIL, text=text, message=release.message, sender=release.sender)
 
 
 def knot_faults(study: Gated, _: Policy) -> Iterator[Fault]:

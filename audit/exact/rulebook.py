@@ -9,7 +9,7 @@ from audit.policy import Policy
 from audit.report import CurveAccount, Evidence
 from audit.rulebook import HOLDS, Checks, Rulebook
 from audit.rules import RULES, Rule
-from audit.wording import some_sites, two_sites
+from audit.wording import NO_OUTSIDE_REVIEW, some_sites, two_sites
 from protocol.chain import Chain
 from protocol.envelope import Kind
 from protocol.gates import Gate
@@ -124,11 +124,24 @@ class ExactRules(Rulebook[Gated]):
             "R13": "The result was worked out again and compared with the one that the sites signed"
             + (f", and with {compared}." if compared else ". No published file was compared."),
             "R14": f"The study had the {study.kind_of_gate} gate. {'' if keyed else assurance.gate(study)}",
-            "R15": "Each site compared this study with its own record of earlier ones, and signed the outcome.",
         }
 
     def passed(self, study: Gated) -> str:
-        return assurance.passed(study)
+        shown = [
+            f"No patient's exact time and no count below {study.min_count} was opened.",
+            f"Every message was signed and encrypted. Only totals over all {study.sites} sites were opened, each over "
+            f"{assurance.group_size(study)}.",
+            two_sites(study),
+            "This protection is a rule that is backed by tests, and not a proof.",
+        ]
+        if study.kind_of_gate is Gate.KEYED:
+            shown.append(f"This study has the older, keyed test of group sizes. {assurance.gate(study)}")
+        trust = (
+            "The audit takes on trust that the sites are separate and reported truthfully. It cannot tell whether a "
+            "site could work out a small count with the help of its own rows; that site's own audit can, and "
+            "you may ask your data manager for it."
+        )
+        return " ".join(filter(None, [*shown, trust, NO_OUTSIDE_REVIEW]))
 
     def opened_besides(self, study: Gated, chain: Chain) -> list[str]:
         if tested := len(study.first_gate) + len(study.gate):

@@ -16,24 +16,18 @@ NOT_COVERED = (
 )
 
 
-def _in_100(share: float) -> int:
-    return math.ceil(100 * share)
-
-
 def chances(study: Noised, epsilon: float) -> list[Chance]:
     """Each is a bound for someone who knows the records of all the patients whom the guess is not about."""
     if not study.whole_row:
         return []
-    small, fact = (
-        max(study.min_count - 1, 2),
-        "A yes-or-no fact, such as a diagnosis, about a patient known to be in it",
-    )
+    small = max(study.min_count - 1, 2)
+    fact = "A yes-or-no fact, such as a diagnosis, about a patient known to be in it"
     guesses = {
         "Whether one patient was in the study at all": (2, budget.best_guess(epsilon)),
         fact: (2, budget.best_guess(epsilon, swapped=True)),
         f"The exact size of a small group, of 1 to {small} patients": (small, budget.best_count(epsilon, small)),
     }
-    return [Chance(guess=text, blind=round(100 / n), best=_in_100(best)) for text, (n, best) in guesses.items()]
+    return [Chance(guess=text, blind=round(100 / n), best=math.ceil(100 * best)) for text, (n, best) in guesses.items()]
 
 
 def worst_reader(study: Noised) -> str:
@@ -74,14 +68,3 @@ def assumptions(study: Noised) -> list[str]:
         "No site loses its record of earlier studies, or puts an older backup in its place.",
         f"The software does what its proof says. {NO_OUTSIDE_REVIEW}",
     ]
-
-
-def passed(study: Noised) -> str:
-    """What an audit has shown when every rule holds."""
-    proof = "" if study.whole_row else " Its proof did not cover this study's weights (see below)."
-    return (
-        f"The study ran as its signed plan says. Only totals over {study.sites - len(study.absent)} sites could be "
-        "read, and they hold the random noise that the plan fixes. So no patient's record or exact time left a "
-        "hospital. Counts were blurred, though a small one can sometimes be guessed. The protection is differential "
-        f"privacy.{proof} {NO_OUTSIDE_REVIEW}"
-    )

@@ -10,7 +10,7 @@ from audit.policy import Policy
 from audit.report import Evidence
 from audit.rulebook import HOLDS, Checks, Rulebook
 from audit.rules import RULES, Fault, Rule, Verdict
-from audit.wording import some_sites
+from audit.wording import NO_OUTSIDE_REVIEW, some_sites
 from protocol.chain import Chain
 from protocol.envelope import Kind
 
@@ -115,14 +115,19 @@ class NoisyRules(Rulebook[Noised]):
             "R13": f"It was worked out again and compared with {compared}."
             if compared
             else "Every party works the result out from the shares. No published file was compared.",
-            "R15": "Each site compared this study with its own record of earlier ones, and signed the outcome.",
             "R18": measured,
             "R21": f"The rounds take {', '.join(f'{rho / whole:.1%}' for rho in study.spent) or 'none'} of the budget, "
             "with the totals that stay at each site.",
         }
 
     def passed(self, study: Noised) -> str:
-        return assurance.passed(study)
+        proof = "" if study.whole_row else " Its proof did not cover this study's weights (see below)."
+        return (
+            f"The study ran as its signed plan says. Only totals over {study.sites - len(study.absent)} sites could be "
+            "read, and they hold the random noise that the plan fixes. So no patient's record or exact time left a "
+            "hospital. Counts were blurred, though a small one can sometimes be guessed. The protection is "
+            f"differential privacy.{proof} {NO_OUTSIDE_REVIEW}"
+        )
 
     def fields(self, study: Noised | None, evidence: Evidence) -> dict[str, Any]:
         if not study:
