@@ -18,7 +18,7 @@ _COLOURS = ("#000000", "#0072B2", "#009E73", "#CC79A7", "#D55E00")  # by method,
 _MARKERS = "os^vD"
 
 
-def differences(records: pd.DataFrame) -> pd.DataFrame:
+def _differences(records: pd.DataFrame) -> pd.DataFrame:
     """Each method's RMTL difference at the horizon, beside the pooled one of the same repeat."""
     last = records[(records.quantity == "rmtl") & (records.arm == "difference") & (records.time == REPORT_DAYS[-1])]
     keys = ["scenario", "hazard_ratio", "repeat", "cause"]
@@ -55,14 +55,6 @@ def _coverage(rows: pd.DataFrame) -> dict[str, float]:
 
 def _table(rows: pd.DataFrame, keys: list[str], measure: Any) -> pd.DataFrame:
     return pd.DataFrame([dict(zip(keys, key, strict=True)) | measure(group) for key, group in rows.groupby(keys)])
-
-
-def performance(records: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    return _table(differences(records), keys, _performance)
-
-
-def coverage(records: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    return _table(records, keys, _coverage)
 
 
 def _dots(axes: Axes, table: pd.DataFrame, column: str) -> None:
@@ -104,22 +96,20 @@ def _text(sections: dict[str, pd.DataFrame]) -> bytes:
     return "".join(texts).encode()
 
 
-def _type_one_error(rows: pd.DataFrame) -> dict[str, float]:
-    return {"finished": len(rows), **_mean("rejected", rows.estimate.abs() > Z * rows.se)}
+def _rejections(rejected: Any) -> dict[str, float]:
+    return {"finished": len(rejected), **_mean("rejected", rejected)}
 
 
 def _beyond_the_paper(records: pd.DataFrame) -> dict[str, bytes]:
     last = records[(records.quantity == "rmtl") & (records.arm == "difference") & (records.time == records.time.max())]
-    tests = _table(last, ["scenario", "cause", "method"], _type_one_error)
-    covered = coverage(records, ["scenario", "method", "quantity", "basis"])
+    tests = _table(last, ["scenario", "cause", "method"], lambda rows: _rejections(rows.estimate.abs() > Z * rows.se))
+    covered = _table(records, ["scenario", "method", "quantity", "basis"], _coverage)
     sections = {"Type I error of the RMTL difference at 25 months": tests, "Coverage in those scenarios": covered}
     return {"summary.txt": _text(sections), "type-one-error.csv": tests.to_csv(index=False).encode()}
 
 
 def _every_test(records: pd.DataFrame) -> dict[str, bytes]:
-    table = _table(
-        records, ["test", "model", "cause"], lambda rows: {"finished": len(rows), **_mean("rejected", rows.p < 0.05)}
-    )
+    table = _table(records, ["test", "model", "cause"], lambda rows: _rejections(rows.p < 0.05))
     return {"summary.txt": _text({"Type I error of each test": table}), "tests.csv": table.to_csv(index=False).encode()}
 
 
@@ -131,17 +121,18 @@ def files(records: pd.DataFrame) -> dict[str, bytes]:
 
 
 def _papers(records: pd.DataFrame) -> dict[str, bytes]:
-    detail = performance(records, ["method", "cause", "scenario", "hazard_ratio"])
-    merged = performance(records, ["method", "cause", "scenario"])
-    accuracy = performance(records, ["method"]).iloc[:, :8]
-    tests = performance(records, ["hazard_ratio", "cause", "method"]).filter(regex="hazard|cause|method|rejected")
+    gaps = _differences(records)
+    detail = _table(gaps, ["method", "cause", "scenario", "hazard_ratio"], _performance)
+    merged = _table(gaps, ["method", "cause", "scenario"], _performance)
+    accuracy = _table(gaps, ["method"], _performance).iloc[:, :8]
+    tests = _table(gaps, ["hazard_ratio", "cause", "method"], _performance).filter(regex="hazard|cause|method|rejected")
     sections = {
         "RMTL difference at 25 months, against the pooled analysis": accuracy,
         "Share of 5% tests that reject: type I error at hazard ratio 1, and power above it": tests,
-        "Coverage of the true values by 95% intervals": coverage(records, ["method", "quantity", "basis"]),
+        "Coverage of the true values by 95% intervals": _table(records, ["method", "quantity", "basis"], _coverage),
     }
-    by_scenario = coverage(records, ["method", "quantity", "basis", "scenario"])
-    distance = ("Distance to pooled, in days", differences(records), "", 0)
+    by_scenario = _table(records, ["method", "quantity", "basis", "scenario"], _coverage)
+    distance = ("Distance to pooled, in days", gaps, "", 0)
     efficiency = ("Relative efficiency", merged, "efficiency", 1)
     type_one_error = ("Type I error", detail[detail.hazard_ratio == 1], "rejected", 0.05)
     power = ("Power at hazard ratio 1.2", detail[detail.hazard_ratio == 1.2], "rejected", None)
