@@ -17,7 +17,7 @@ from protocol.envelope import parse
 from secure_fedcr.errors import StudyStopped
 from secure_fedcr.method.exact.requests import SumRequest
 from secure_fedcr.method.exact.weights.sites import counted
-from secure_fedcr.protection.exact.exchanges.base import open_plainly
+from secure_fedcr.protection.exact.plainly import open_plainly
 from secure_fedcr.rows import concatenate
 from secure_fedcr.study.local import LocalStudy
 from tests import weakened
@@ -258,7 +258,7 @@ def test_message_sizes_follow_from_the_gate_alone(study, seed):
         site = rng.integers(len(other.sites))
         rows = other.sites[site]
         more = [*other.sites[:site], concatenate([rows, rows[rng.random(len(rows)) < 0.004]]), *other.sites[site + 1 :]]
-        if np.array_equal(open_plainly(gate, study.plan, more), bits):
+        if np.array_equal(open_plainly(gate, more), bits):
             other = Study(study.plan, more)
     ours, theirs = message_sizes(study), message_sizes(other)
     assert all(len(sizes) == 1 for sizes in ours.values())
@@ -275,9 +275,7 @@ def same_openings(study, seen, sites):
     def values(request, opened):
         return np.concatenate(list(flat(opened).values())) if isinstance(request, SumRequest) else opened
 
-    return all(
-        np.array_equal(values(r, opened), values(r, open_plainly(r, study.plan, sites))) for r, opened in seen[::-1]
-    )
+    return all(np.array_equal(values(r, opened), values(r, open_plainly(r, sites))) for r, opened in seen[::-1])
 
 
 def has_twin(study, day, tries=600):

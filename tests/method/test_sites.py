@@ -9,9 +9,8 @@ from protocol.envelope import parse
 from secure_fedcr.core import logistic
 from secure_fedcr.method.exact import pooled
 from secure_fedcr.method.exact.choose import steps_of
-from secure_fedcr.protection.exact.exchanges.base import open_plainly
 from secure_fedcr.protection.exact.keeper import site_audit
-from secure_fedcr.protection.exact.plainly import compute
+from secure_fedcr.protection.exact.plainly import compute, open_plainly
 from secure_fedcr.reading.site_file import read_site
 from secure_fedcr.rows import concatenate
 from secure_fedcr.study import local, replay
@@ -88,7 +87,7 @@ def explained(secret_of):
         sites = [hospital(seed, 400, 0.5), hospital(seed + 999, 400, 0.5), tiny]
         steps, opened, seen = steps_of(WITH_Z, 3), None, []
         for number in range(3):
-            opened = open_plainly(request := steps.send(opened), WITH_Z, sites)
+            opened = open_plainly(request := steps.send(opened), sites)
             if number:
                 own = flat(request.record(request.rounded(sites[0], 0)))
                 seen += [*(total - own[path] for path, total in flat(opened).items()), request.parameters]

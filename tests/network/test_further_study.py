@@ -15,7 +15,7 @@ from secure_fedcr.method.exact import pooled
 from secure_fedcr.method.exact.editions import EDITIONS
 from secure_fedcr.method.exact.gating.gate import first_gate
 from secure_fedcr.protection import view_of
-from secure_fedcr.protection.exact.exchanges.base import open_plainly
+from secure_fedcr.protection.exact.plainly import open_plainly
 from secure_fedcr.study import local, replay
 from tests.parties import SITES, Network
 from tests.studies import PLAN_TOML, beside, changed, cohort, deal, make_plan, make_rows, named
@@ -191,7 +191,7 @@ def test_a_second_gate_on_a_finer_tree_finds_a_patients_day():
 
     def bits(report, day):
         sites = [make_rows([1] * 12, 1), make_rows([1] * 6, 1), make_rows([1] * 5 + [day], 1)]
-        return open_plainly(first_gate(make_plan(report), EDITIONS[2]), make_plan(report), sites).tobytes()
+        return open_plainly(first_gate(make_plan(report), EDITIONS[2]), sites).tobytes()
 
     days = [day for day in range(1, 201) if bits([100, 200], day) == bits([100, 200], 37)]
     assert len(days) == 25 and [day for day in days if bits(FINER, day) == bits(FINER, 37)] == [37]

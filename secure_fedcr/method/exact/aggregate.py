@@ -45,7 +45,7 @@ def aggregate(plan: Plan, sites: int, wanted: Analyses, edition: Edition, gate: 
         counts, left_out = yield from ask_both(asked, cohort.left_out_request(plan, sites, gate, has.rounds_left_out))
         pilots = [pilot for layout in arms for pilot in cells.pilots(layout, weighting, asked.parts, counts)]
         refuse_separation(plan, gate, min(pilot.total for pilot in pilots))
-        regression.know_rates(_rates(pilots))
+        regression.rates = _rates(pilots)
 
         update = update_request(plan, sites, pilots, weighting)
         starts = exposure.starts(plan, layouts, pilots) if plan.analysis.hazard_ratios else []

@@ -121,9 +121,8 @@ def analyse(plan: Plan, sites: Sequence[Rows], wanted: Analyses = BOTH) -> Resul
             raise StudyStopped("No site has both arms, so adjust_for_site leaves nobody to compare. Check [exposure].")
         empty = ARMS[int(1 not in members)]
         raise StudyStopped(f"No patient is in the {empty} arm. Check the files, and the codes under [exposure].")
-    fits: dict[AnalysisName, tuple[Floats, Floats, Projection]] = {
-        "unweighted": (np.ones(len(rows)), np.zeros((0, len(rows))), KNOWN_WEIGHTS)
-    }
+    fits = dict[AnalysisName, pooled_hazards.Weights]()
+    fits["unweighted"] = np.ones(len(rows)), np.zeros((0, len(rows))), KNOWN_WEIGHTS
     terms = present_terms(plan, rows)
     odds_ratios: tuple[OddsRatio, ...] = ()
     if plan.weighted and (terms or sizes):

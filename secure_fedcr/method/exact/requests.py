@@ -68,9 +68,6 @@ class GateRequest:
         at, groups = np.array(places, np.intp), tuple(self.groups[place] for place in places)
         return GateRequest(groups, lambda rows: self.count(rows)[at], self.caps[at], self.thresholds[at], self.pool)
 
-    def batches(self, size: int) -> list["GateRequest"]:
-        return [self.only(range(len(self.groups))[start : start + size]) for start in range(0, len(self.groups), size)]
-
 
 @dataclass(frozen=True, eq=False)
 class SumRequest(Generic[Parts, Sums]):

@@ -28,13 +28,10 @@ def _pair_faults(ours: "ExactView", theirs: "ExactView") -> Iterator[Fault]:
     sizes = [sum(view.disclosure.patients.values()) for view in (ours, theirs)]
     opened = all(view.disclosure.releases for view in (ours, theirs))
     names = ", ".join(sorted(card.name for card in _only_in(ours, theirs) + _only_in(theirs, ours)))
+    gated = all(view.chain.round > 1 for view in (ours, theirs))
     if names and opened:
         yield fault(Verdict.FAIL, f"the difference is the totals of {names} alone, which no gate has tested.")
-    elif (
-        names
-        and all(view.chain.round > 1 for view in (ours, theirs))
-        and (ours.chain.has.refuses_other_patients or theirs.chain.has.refuses_other_patients)
-    ):
+    elif names and gated and (ours.chain.has.refuses_other_patients or theirs.chain.has.refuses_other_patients):
         yield fault(Verdict.REVIEW, f"where the two gates answer differently, that tells of the patients of {names}.")
     if not overlap.comparable(ours.plan, theirs.plan):
         yield fault(Verdict.REVIEW, "it reads other columns or arms, so what subtracts could not be worked out.")

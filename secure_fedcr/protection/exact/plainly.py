@@ -3,15 +3,25 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from secure_fedcr.method.exact.choose import steps_of
 from secure_fedcr.method.exact.editions import Edition
-from secure_fedcr.method.exact.requests import Request
+from secure_fedcr.method.exact.requests import GateRequest, Request, SumRequest
 from secure_fedcr.method.exact.weights.sites import counted
 from secure_fedcr.plan import Plan
-from secure_fedcr.protection.exact.exchanges.base import open_plainly
 from secure_fedcr.result import Result
 from secure_fedcr.result.records import BOTH, Analyses
 from secure_fedcr.rows import Rows
+
+
+def open_plainly(request: Request, sites: Sequence[Rows]) -> Any:
+    """What the request's rounds would open, worked out from all the rows with no keys or masks."""
+    if isinstance(request, GateRequest):
+        return np.sum([request.capped(rows, site) for site, rows in enumerate(sites)], axis=0) >= request.thresholds
+    if isinstance(request, SumRequest):
+        return request.record(np.sum([request.rounded(rows, site) for site, rows in enumerate(sites)], axis=0))
+    return {site: request.speak(sites[site]) for site in request.speakers}
 
 
 def compute(
@@ -30,5 +40,5 @@ def compute(
         except StopIteration as done:
             result: Result = done.value
             return result
-        opened = open_plainly(request, plan, sites)
+        opened = open_plainly(request, sites)
         watch(request, opened)

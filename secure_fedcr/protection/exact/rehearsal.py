@@ -27,11 +27,6 @@ class Rehearsal(NamedTuple):
     notes: Counter[str]  # merges, withheld models and stops, with how often each came up
 
 
-def default_repeats(patients: int) -> int:
-    """As many as take a few seconds."""
-    return int(np.clip(2_000_000 // max(patients, 1), 3, 20))
-
-
 def _drawn(plan: Plan, rows: Rows, sizes: Sequence[int], rng: np.random.Generator) -> list[Rows]:
     """The largest site is like the analyst's. The others all have more or fewer of each arm and outcome."""
     outcome = np.where(rows.tick > plan.horizon, 0, rows.outcome)
@@ -54,8 +49,9 @@ def _share(share: float) -> str:
     return "nearly all" if share > 0.95 else "few or none" if share < 0.05 else f"{share:.0%}"
 
 
-def rehearse(plan: Plan, rows: Rows, sizes: Sequence[int], repeats: int, seed: int = 0) -> Rehearsal:
-    rng, results, notes = np.random.default_rng(seed), list[Result](), Counter[str]()
+def rehearse(plan: Plan, rows: Rows, sizes: Sequence[int], repeats: int | None) -> Rehearsal:
+    repeats = repeats or int(np.clip(2_000_000 // max(sum(sizes), 1), 3, 20))  # as many as take a few seconds
+    rng, results, notes = np.random.default_rng(0), list[Result](), Counter[str]()
     for _ in range(repeats):
         try:
             results.append(compute(plan, _drawn(plan, rows, sizes, rng)))

@@ -28,9 +28,8 @@ def not_fully_adjusted(result: Result) -> list[str]:
     for name, covariate in plan.covariates.items() if result.method != "pooled" else ():
         levels = dict.fromkeys(row.level for row in result.balance if row.covariate == name)
         merged = [level for level in levels if level and level not in covariate.categories]
-        found += (
-            [f"the difference within {plan.label(name)} {level}" for level in merged] if levels else [plan.label(name)]
-        )
+        label = plan.label(name)
+        found += [f"the difference within {label} {level}" for level in merged] if levels else [label]
     return found
 
 
@@ -60,10 +59,8 @@ def captions(result: Result) -> dict[str, str]:
 
 
 def _adjustment(result: Result) -> str:
-    analysis, names = (
-        result.plan.analysis,
-        list(dict.fromkeys(result.plan.label(row.covariate) for row in result.balance)),
-    )
+    analysis = result.plan.analysis
+    names = list(dict.fromkeys(result.plan.label(row.covariate) for row in result.balance))
     text = "The analysis was not adjusted for covariates."
     if is_adjusted(result):
         text = (
@@ -98,14 +95,9 @@ def _models(result: Result) -> list[str]:
 
 def methods(result: Result) -> list[str]:
     plan, interpolated = result.plan, any(row.basis == "interpolated" for row in result.estimates)
+    ours, plain = "After the gate, and before any sum", "After a blind test of group sizes, and before any estimate"
     sentences = [
-        *(
-            note.text.replace(
-                "After the gate, and before any sum", "After a blind test of group sizes, and before any estimate"
-            )
-            for note in result.notes
-            if note.text.startswith("After the gate")
-        ),
+        *(note.text.replace(ours, plain) for note in result.notes if note.text.startswith("After the gate")),
         _adjustment(result),
         "Standard errors come from the influence function"
         + (", allowing for the fitted weights." if is_adjusted(result) else "."),

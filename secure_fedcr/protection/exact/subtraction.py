@@ -170,10 +170,8 @@ def consider(home: Path, view: ExactView, application: Application) -> tuple[Exa
             "why\". The words stay in the ledger. The study's log will say that there was an overlap, and its verdict "
             f"will be review. {refusals.NOISY}"
         )
-    accepted = (
-        {"overlaps": tuple(old.study for old in risky), "approval": approval, "told": (*lines[1:],)} if risky else {}
-    )
-    return new.model_copy(update=accepted), text
+    accepted = {"overlaps": tuple(old.study for old in risky), "approval": approval, "told": tuple(lines[1:])}
+    return new.model_copy(update=accepted) if risky else new, text
 
 
 def record(home: Path, view: ExactView, application: Application) -> ExactEntry:
@@ -216,12 +214,9 @@ def record_gate(home: Path, view: ExactView, policy: Policy) -> None:
         for entry in ours:
             seen = {"gate": view.gate_bits, "coarsened": view.coarsening and view.coarsening.plan, "gate_unseen": False}
             shown = entry.model_copy(update=seen)
-            new = shown.model_copy(
-                update={
-                    "gate_unseen": view.kind in (Kind.GATE, Kind.COMMITTEE),
-                    "past_gate": entry.past_gate or bool(view.disclosure.releases),
-                }
-            )
+            at_gate = view.kind in (Kind.GATE, Kind.COMMITTEE)
+            past_gate = entry.past_gate or bool(view.disclosure.releases)
+            new = shown.model_copy(update={"gate_unseen": at_gate, "past_gate": past_gate})
             if new == entry:
                 continue
             others = [with_plan(home, old, view.identity) for old in _others(home, ledger, new) if old not in ours]
@@ -230,6 +225,5 @@ def record_gate(home: Path, view: ExactView, policy: Policy) -> None:
             ledger = ledger.model_copy(update={"entries": tuple(kept if e == entry else e for e in ledger.entries)})
             save(home, ledger)
             if problem:
-                raise PrivacyConcern(
-                    Check.GATE, f"{problem}. {refusals.NOISY.rstrip('.')}", view.disclosure.coordinator, "A bundle"
-                )
+                text = f"{problem}. {refusals.NOISY.rstrip('.')}"
+                raise PrivacyConcern(Check.GATE, text, view.disclosure.coordinator, "A bundle")

@@ -50,5 +50,5 @@ class Exact(Protection):
     def rehearse(self, plan: Plan, rows: Rows, sizes: list[int], repeats: int | None) -> Rehearsed:
         from secure_fedcr.protection.exact import rehearsal
 
-        done = rehearsal.rehearse(plan, rows, sizes, repeats or rehearsal.default_repeats(sum(sizes)))
+        done = rehearsal.rehearse(plan, rows, sizes, repeats)
         return Rehearsed(rehearsal.summary(done), done.table, {})

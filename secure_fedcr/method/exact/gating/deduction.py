@@ -93,12 +93,11 @@ def from_gate(request: GateRequest, passed: Bools, own: Ints) -> list[Bound]:
 
 
 def from_counts(plan: Plan, counts: Mapping[Group, int], rows: Rows) -> list[Bound]:
-    others = {
-        group: count - int(groups.members(plan, group, rows).sum())
-        for group, count in counts.items()
-        if groups.in_study(group)
-    }
-    return [Bound(group, count, count) for group, count in others.items()]
+    bounds = []
+    for group in filter(groups.in_study, counts):
+        others = counts[group] - int(groups.members(plan, group, rows).sum())
+        bounds.append(Bound(group, others, others))
+    return bounds
 
 
 def _matrix(sets: Iterable[Bools]) -> "csr_array":

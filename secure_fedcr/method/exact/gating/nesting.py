@@ -75,9 +75,8 @@ def falls_apart(plan: Plan, gate: Mapping[Group, bool], space: Space, classes: t
         for row, column in product(first, second)
         if any(gate.get(groups.with_both(space, [i], (j,))) for i, j in product(row, column))
     ]
-    block = set(passed[:1])
-    while (
-        more := {cell for cell in passed if any(cell[0] == row or cell[1] == column for row, column in block)} - block
-    ):
+    block, more = set(), set(passed[:1])
+    while more:
         block |= more
+        more = {cell for cell in passed if any(cell[0] == row or cell[1] == column for row, column in block)} - block
     return len(block) < len(passed)

@@ -44,11 +44,6 @@ class HazardSums(NamedTuple, Generic[T]):
 HazardRequest = SumRequest[dict[Key, HazardSums[Part]], dict[Key, HazardSums[Floats]]]
 
 
-def shared_horizon(layouts: Sequence[ArmLayout], cause: int) -> int | None:
-    """The cause's last knot in both arms, since a sum may be cut off only at a knot."""
-    return max(set(layouts[0].knots[cause + 1]) & set(layouts[1].knots[cause + 1]), default=None)
-
-
 @dataclass(frozen=True, eq=False)
 class Start:
     """One hazard ratio as the pilots have it."""
@@ -82,7 +77,8 @@ def starts(plan: Plan, layouts: Sequence[ArmLayout], pilots: Sequence[Pilot]) ->
     for analysis in dict.fromkeys(pilot.analysis for pilot in pilots):
         pair = [pilot for pilot in pilots if pilot.analysis == analysis]
         for cause in range(len(plan.causes)):
-            if (horizon := shared_horizon(layouts, cause)) is None:
+            shared = set(layouts[0].knots[cause + 1]) & set(layouts[1].knots[cause + 1])
+            if (horizon := max(shared, default=None)) is None:  # a sum may be cut off only at a knot
                 continue
             masses = [hazards.cut(implied_mass(pilot.curves) * pilot.total, horizon) for pilot in pair]
             for model in MODELS[: len(plan.causes)]:

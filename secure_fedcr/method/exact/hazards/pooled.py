@@ -29,8 +29,6 @@ def hazard_ratios(plan: Plan, rows: Rows, fits: Mapping[AnalysisName, Weights]) 
     arm, place = rows.exposed.astype(np.intp), positions(rows.tick, rows.outcome, plan.horizon)
 
     def fields(analysis: AnalysisName, model: Model, cause: int) -> dict[str, Any]:
-        if analysis not in fits:
-            return ratios.withheld("it was not asked for")
         weights, scores, projection = fits[analysis]
         arms = [hazards.risk_set(total(weights * (arm == a)), cause, model == "subdistribution") for a in (0, 1)]
         if (log_ratio := hazards.solve(arms)) is None:

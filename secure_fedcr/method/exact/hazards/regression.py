@@ -130,6 +130,7 @@ class Regression:
                 self.models[key] = _Model(design, rare, np.zeros(design.width), information)
         self.numeric = [term for term in terms if not term.levels]
         self.deviations = {term.name: term.ends[1] - term.ends[0] for term in self.numeric if term.discrete}
+        # From the cells: each cause's events a patient. Until then, every patient is taken to have one.
         self.rates: Mapping[int, float] = {}
         self._finely = False  # the last request was made with the rates known
 
@@ -137,10 +138,6 @@ class Regression:
         """From the propensity model: each column's standard deviation."""
         measured = {term.name: float(sd) for term, sd in zip(owner, scale, strict=True) if not term.discrete}
         self.deviations |= measured
-
-    def know_rates(self, rates: Mapping[int, float]) -> None:
-        """From the cells: each cause's events a patient. Until then, every patient is taken to have one."""
-        self.rates = rates
 
     def _scale(self, design: Design) -> Floats:
         of_terms = [self.deviations.get(term.name, 1.0) for term in owners(design.terms)]

@@ -104,17 +104,14 @@ def _request(
     """`information` is the last Σp(1 − p). `patients` is 0 in the first round, which counts them."""
     columns, upper, margins = column_sensitivity(terms, model), np.triu(pairs.opened), level_groups(plan, terms)
     rare_effect = precision.rare_pair_effect(model.coefficients, columns, ~pairs.opened)
+    gradient = precision.gradient(information, columns, rare_effect)
+    hessian = precision.hessian(information, patients, columns, rare_effect, upper)
+    arms = level_groups(plan, ())
     parts = NewtonSums(
-        part(precision.gradient(information, columns, rare_effect), "the model's gradient", groups=margins),
-        part(
-            precision.hessian(information, patients, columns, rare_effect, upper),
-            "the model's Hessian",
-            groups=margins + pairs.groups,
-        ),
+        part(gradient, "the model's gradient", groups=margins),
+        part(hessian, "the model's Hessian", groups=margins + pairs.groups),
         None if patients else arm_sizes(plan),
-        part(precision.site_spread(patients), "how far the sites differ", groups=level_groups(plan, ()))
-        if by_site
-        else None,
+        part(precision.site_spread(patients), "how far the sites differ", groups=arms) if by_site else None,
     )
 
     def measure(rows: Rows, _: int) -> NewtonSums[Floats]:
@@ -195,9 +192,8 @@ def _refuse_repeats(plan: Plan, terms: Sequence[Term], pairs: Pairs, first: _Der
     # Copies have equal diagonal entries, while the entry between them is rounded to a step of its own.
     slack = 6 * first.diagonal_noise.max() / first.hessian[0, 0]
     copies = (np.abs(covariance) > np.sqrt(variances) - slack) & (np.sqrt(variances) > 500 * slack)
-    copies |= (
-        (first.gradient[1:] == first.gradient[1:, None]) & (mean == mean[:, None]) & (covariance**2 > 0.9 * variances)
-    )
+    same_sums = (first.gradient[1:] == first.gradient[1:, None]) & (mean == mean[:, None])
+    copies |= same_sums & (covariance**2 > 0.9 * variances)
     for i, j in np.argwhere(copies & (covariate < covariate[:, None])):
         raise collinearity(owner[i].name, repr(owner[j].name))
 
@@ -269,9 +265,8 @@ def fit_propensity(
             continue  # once the coefficients move, a rare pair makes the sums too coarse to measure a narrow column
         if by_site or not plan.analysis.adjust_for_site:
             history.append((model.coefficients, newton.gradient))
-        hessian = logistic.positive_definite(
-            newton.hessian, float(np.median(newton.diagonal_noise)) if trusted else 0.02 * information
-        )
+        floor = float(np.median(newton.diagonal_noise)) if trusted else 0.02 * information
+        hessian = logistic.positive_definite(newton.hessian, floor)
         noise = float(np.diag(np.linalg.inv(hessian)) @ newton.gradient_noise**2)  # in squared standard errors
         if rare_pair:
             hessian = logistic.learn_curvature(hessian, history, 1 + 20 * noise)

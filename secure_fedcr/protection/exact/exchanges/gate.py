@@ -111,7 +111,9 @@ def _shared_rounds(channel: GatedChannel, request: GateRequest) -> Rounds[Bools]
     """One pair of rounds, unless the tables are too large for one message."""
     modulus = int(request.caps.max()) * len(channel.charter.sites) + 1
     degree, passed = gates.degree(channel.plan.privacy.colluding_sites), []
-    for batch in request.batches(shared.batch_size(modulus, degree)):
+    places, size = range(len(request.groups)), shared.batch_size(modulus, degree)
+    for start in places[::size]:
+        batch = request.only(places[start : start + size])
         dealing = DealingRound(channel, batch, shared.Test(batch.thresholds, modulus, degree))
         yield dealing
         passed.append((yield CommitteeRound(dealing)))
