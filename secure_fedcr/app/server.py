@@ -36,6 +36,8 @@ _REWORDED = {
     "`secure-fedcr release`": "the button below",
     "`secure-fedcr budget`": "The first page",
     "as `id` in a mapping": "on the screen of columns",
+    "than it is censored": "than it says “no event”",
+    "the covariate '": "the patient characteristic '",
 }
 
 

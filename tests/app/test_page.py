@@ -173,6 +173,17 @@ def test_a_swapped_arm_shows_in_the_checks_and_the_mended_mapping_serves_the_com
     assert "Under way" in page("") and "Carry on" not in page("") and page.finish(network)
 
 
+def test_the_checks_say_neither_censored_nor_covariate(network, page):
+    network.propose(PLAN_TOML + '[covariates]\nward = { levels = ["a", "b"] }\ndose = { range = [0, 9] }\n')
+    table = pd.read_csv(file := network.files["east"])
+    table.assign(ward=["a", "b"] * 150, dose=[1, 2, 2] * 100).to_csv(file, index=False)
+    page.choose(network)
+    said = page("columns", COLUMNS | {"column:ward": "ward", "column:dose": "dose"})
+    assert f"0 is no event ({(table.status == 0).sum()})" in said and "ward patient characteristic" in said
+    assert "the patient characteristic 'dose' takes only two values" in said
+    assert "censored" not in said and "covariate" not in said
+
+
 def test_a_wrong_fingerprint_sends_nothing(network, page):
     network.propose(NOISY)
     page.choose(network)
