@@ -69,6 +69,20 @@ def _answer(desk: Desk, request: Request, path: str) -> Response:
     return found if isinstance(found, Response) else _page(desk, screen, found)
 
 
+def _is_to_us(request: Request, host: str) -> bool:
+    """A web site can point its own name at this machine, and the browser then lets it read the answers."""
+    return request.headers.get("Host") == host
+
+
+def _is_from_us(request: Request, host: str) -> bool:
+    """Any web site can make a browser post a form here."""
+    return request.headers.get("Origin") in (None, f"http://{host}")
+
+
+def _is_secret(given: str, secret: str) -> bool:
+    return secrets.compare_digest(given.encode(), secret.encode())
+
+
 def application(desk: Desk, host: str, secret: str) -> Any:
     """The secret is in every path, and not in a cookie, which a browser would send to this machine's other ports."""
     one_at_a_time = threading.Lock()
@@ -76,9 +90,7 @@ def application(desk: Desk, host: str, secret: str) -> Any:
     @Request.application
     def respond(request: Request) -> Response:
         given, slash, path = request.path[1:].partition("/")
-        origin = f"http://{host}"
-        ours = request.headers.get("Host") == host and request.headers.get("Origin", origin) == origin
-        if not (ours and secrets.compare_digest(given.encode(), secret.encode())):
+        if not (_is_to_us(request, host) and _is_from_us(request, host) and _is_secret(given, secret)):
             response = Response("Open the whole address that secure-fedcr printed when it last started.", 403)
         else:
             with one_at_a_time:
