@@ -27,6 +27,7 @@ from secure_fedcr.reading.sheet import Sheet, Wanted
 
 SEPARATORS = ",;\t|"
 _SAMPLE = 1000  # rows
+_PIECE = 1 << 18  # bytes that are searched at once, so that no search copies a whole file
 _NO_NUMBER = [*MISSING, *map(str.upper, MISSING), "NaN"]
 _TIME = re.compile(r"[\d .,/:TZ+-]*\d[ Z]*")
 _MOST_ROWS_WITH_ID = 100_000  # beyond them, an identifier that nobody asked for would double the time to read
@@ -93,8 +94,8 @@ def read_delimited(
 
 def _count_lines(data: bytes) -> int:
     """Several times quicker than bytes.count."""
-    octets, step = np.frombuffer(data, np.uint8), 1 << 18
-    return sum(int(np.count_nonzero(octets[at : at + step] == ord("\n"))) for at in range(0, len(data), step))
+    octets = np.frombuffer(data, np.uint8)
+    return sum(int(np.count_nonzero(octets[at : at + _PIECE] == ord("\n"))) for at in range(0, len(data), _PIECE))
 
 
 def _has_row_names(data: bytes, separator: str, rows: Sequence[Sequence[str]], width: int) -> bool:
@@ -209,8 +210,8 @@ def _read_regular(
 
 def _has_flags(data: bytes) -> bool:
     """pandas takes TRUE for the number 1 unless a row nearby has a number, so one row would decide for the others."""
-    lower = data.lower()
-    return b"true" in lower or b"false" in lower
+    pieces = (data[at : at + _PIECE + len("false")].lower() for at in range(0, len(data), _PIECE))  # they overlap
+    return any(b"true" in piece or b"false" in piece for piece in pieces)
 
 
 def _regular_lines(data: bytes, separator: str, width: int) -> int:

@@ -56,6 +56,14 @@ def test_without_the_guard_a_column_of_flags_is_read_as_days(tmp_path, monkeypat
     assert moves_others(tmp_path / "site.csv", "TRUE")
 
 
+@pytest.mark.parametrize("flag", [b"True", b"FALSE"])
+def test_a_flag_is_found_wherever_the_file_is_cut_into_pieces(flag, monkeypatch):
+    monkeypatch.setattr(delimited, "_PIECE", 8)
+    for before in range(20):
+        assert delimited._has_flags(b"1" * before + flag)
+        assert not delimited._has_flags(b"1" * before + flag[:-1])
+
+
 def test_long_names_that_begin_alike_are_two_variants():
     plan = noisy_plan(variants={"long " * 20 + end: {} for end in "ab"})
     table = pd.DataFrame({"time": [5, 6], "status": [0, 1], "arm": [0, 1]})
