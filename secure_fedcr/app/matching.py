@@ -13,6 +13,7 @@ from secure_fedcr.reading.column import Column
 from secure_fedcr.reading.draft import count_codes
 from secure_fedcr.reading.formats import read_sheet
 from secure_fedcr.reading.layout import lay_out
+from secure_fedcr.reading.mapping import codes_for
 from secure_fedcr.reading.sheet import Sheet
 from secure_fedcr.reading.toml_file import read_text
 from secure_fedcr.reading.wording import quoted
@@ -88,8 +89,7 @@ def _take_codes(desk: Desk, form: Form) -> str:
     """What the mapping says of codes that this file lacks is kept."""
     (plan, sheet), mapping, name = _opened(desk), desk.mapping, form["of"]
     chosen = {key.removeprefix("code:"): own for key, own in form.items() if key.startswith("code:")}
-    earlier = {fold(key): own for key, own in mapping.codes.items()}.get(fold(name), {})
-    kept = {code: f"is:{planned}" for planned, own in earlier.items() for code in own}
+    kept = {code: f"is:{planned}" for planned, own in codes_for(name, mapping).items() for code in own}
     kept |= {code: "missing" for key, own in mapping.missing.items() if fold(key) == fold(name) for code in own}
     codes: dict[str, list[str]] = {}
     for code, answer in (_without(kept, *chosen) | chosen).items():

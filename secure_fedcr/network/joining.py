@@ -24,8 +24,7 @@ from secure_fedcr.protection import keeper_of
 from secure_fedcr.protection.parts import Application
 from secure_fedcr.reading.doubts import follow_up, spreads
 from secure_fedcr.reading.mapping import SiteMapping
-from secure_fedcr.reading.misfits import FewMisfits
-from secure_fedcr.reading.site_file import SiteData, read_site
+from secure_fedcr.reading.site_file import FewMisfits, SiteData, read_site
 from secure_fedcr.rounds.view import View
 from secure_fedcr.study import analyses, brief
 

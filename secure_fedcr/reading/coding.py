@@ -1,6 +1,7 @@
 """How each of an analysis's columns becomes numbers. Analyses that read a column alike share one `Reading`."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +9,13 @@ from numpy.typing import NDArray
 
 from secure_fedcr.plan import MISSING_LEVEL, Covariate, Plan, fold
 from secure_fedcr.reading import supplied
-from secure_fedcr.reading.column import Column, Kind, Mask, code_of
-from secure_fedcr.reading.dates import Floats
+from secure_fedcr.reading.column import Column, Floats, Kind, Mask, code_of
 from secure_fedcr.reading.follow_up import from_dates, from_duration, ticks_of
 from secure_fedcr.reading.layout import Layout
 from secure_fedcr.reading.lists import Filled, read_list
 from secure_fedcr.reading.notation import Notation
-from secure_fedcr.reading.numbers import RELATIVE_ERROR
+from secure_fedcr.reading.numbers import RELATIVE_ERROR, read_numbers
 from secure_fedcr.reading.sheet import text_of
-from secure_fedcr.reading.site_numbers import in_plans_unit
 from secure_fedcr.reading.wording import quote, quoted
 
 ABSENT, UNKNOWN = -1, -2  # in place of an index among the plan's codes
@@ -81,6 +80,23 @@ def _codes(plan: Plan, layout: Layout, planned: str) -> Reading:
 
 def _class_of(covariate: Covariate) -> dict[str, int]:
     return {fold(level): index for index, own in enumerate(covariate.classes) for level in own}
+
+
+def in_plans_unit(column: Column, layout: Layout, notation: Notation) -> tuple[Floats, Mask]:
+    """The values, and which are missing. A code to which the mapping gives a number, such as "> 89", is not scaled."""
+    worded = layout.worded.get(column.name, {})
+    plain = replace(column, own_missing=column.own_missing | frozenset(worded)) if worded else column
+    values, missing = read_numbers(plain, notation)
+    values = values * layout.scale[column.name] if column.name in layout.scale else values
+    if not worded:
+        return values, missing
+
+    def number(value: Any) -> float:
+        codes = (code_of(form, worded) for form in column.forms(value))
+        return next((worded[code] for code in codes if code is not None), np.nan)
+
+    given = column.each(number, np.float64)
+    return np.where(np.isnan(given), values, given), missing & np.isnan(given)
 
 
 def _cut(covariate: Covariate, numbers: Floats) -> NDArray[np.int16]:
@@ -155,7 +171,7 @@ def _coded(
     column: Column, codes: Mapping[str, int], planned: str, needed: Mask | bool = True
 ) -> tuple[NDArray[np.int16], Mask]:
     """Each row's index among the plan's codes, and which are missing."""
-    coded = column.spread(map(code_finder(column, codes), column.distinct), np.int16)
+    coded = column.each(code_finder(column, codes), np.int16)
     column.report(
         (coded == UNKNOWN) & needed,
         f"expected one of {quoted(codes, 30)}. Mend the value, map it under [codes.{planned}] in the mapping file, "

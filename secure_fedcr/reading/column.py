@@ -1,7 +1,7 @@
 """One column as its distinct values, so that each is interpreted once, and the problems found in it."""
 
 import re
-from collections.abc import Collection, Container, Iterable, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
@@ -22,6 +22,7 @@ STAND_IN = "If it stands for a missing value, list it under [missing] in the map
 _ZEROS = re.compile(r"(-?\d+)[.,](0+)")
 
 Mask = NDArray[np.bool_]
+Floats = NDArray[np.float64]
 
 
 def code_of(value: Any, codes: Container[str]) -> str | None:
@@ -54,6 +55,11 @@ class Fault(NamedTuple):
 
     def __str__(self) -> str:
         return self.column.describe(self.where, self.problem, self.show)
+
+    def passed_over(self) -> str:
+        """What becomes of these rows, if the site goes on in spite of them."""
+        done = "held at the end of the range" if self.kind is Kind.BEYOND else "left out"
+        return str(self._replace(problem=done if self.show else f"{self.problem.partition('. ')[0]}; {done}"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +100,10 @@ class Column:
         """One entry a row, from one entry a distinct value."""
         return np.fromiter(by_value, dtype).take(self._factors[0])
 
+    def each(self, of_value: Callable[[Any], Any], dtype: type[Any]) -> NDArray[Any]:
+        """One entry a row, from a function that is called once a distinct value."""
+        return self.spread(map(of_value, self.distinct), dtype)
+
     def counts(self, rows: Mask | slice = slice(None)) -> NDArray[np.intp]:
         """How many of these rows have each distinct value."""
         return np.roll(np.bincount(self._factors[0][rows].astype(np.intp) + 1, minlength=len(self.distinct)), -1)
@@ -102,9 +112,20 @@ class Column:
     def blank(self) -> Mask:
         return self.spread((not text_of(value) for value in self.distinct), np.bool_)
 
+    @property
+    def missing(self) -> Mask:
+        return self.each(self.is_missing, np.bool_)
+
     def forms(self, value: Any) -> list[Any]:
         """A value, and its label if it has one."""
         return [value, self.labels[value]] if value in self.labels else [value]
+
+    def is_among(self, value: Any, codes: Container[str]) -> bool:
+        """By the value or by its label."""
+        return any(code_of(form, codes) is not None for form in self.forms(value))
+
+    def has(self, codes: Container[str]) -> Mask:
+        return self.each(lambda value: self.is_among(value, codes), np.bool_)
 
     def is_missing(self, value: Any) -> bool:
         if not (self.labels or self.own_missing or self.user_missing):

@@ -7,9 +7,8 @@ from datetime import date, datetime
 from typing import get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
-from secure_fedcr.reading.column import STAND_IN, Column, Mask, rows_with
+from secure_fedcr.reading.column import STAND_IN, Column, Floats, Mask, rows_with
 from secure_fedcr.reading.mapping import DateOrder
 from secure_fedcr.reading.moments import EPOCH, Clock, Moment, days_of, moment_of
 from secure_fedcr.reading.notation import Notation, decisive
@@ -20,9 +19,6 @@ YEARS = range(1901, 2300)  # outside them lie the stand-ins for "no date", such 
 
 _LONG_GAP = 15 * 365  # days
 _MIXED = "the dates mix day numbers, dates with a time zone and dates without. Write them all in one form."
-
-
-Floats = NDArray[np.float64]
 
 
 def read_days(columns: Sequence[Column], notation: Notation, *, daily: bool) -> tuple[list[Floats], list[Mask]]:

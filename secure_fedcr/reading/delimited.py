@@ -79,9 +79,8 @@ def read_delimited(
     if _has_row_names(data, separator, tops[separator][at + 1 :], len(header)):
         header = ["", *header]
     with_id = needs_ids or "usubjid" in map(str.lower, header) or lines <= _MOST_ROWS_WITH_ID
-    table = _read_regular(
-        data, separator, at, header, sheet.locate(header, wanted, with_id=with_id), numeric, mapping.decimal
-    )
+    located = sheet.locate(header, wanted, with_id=with_id)
+    table = _read_regular(data, separator, at, header, located, numeric, mapping.decimal)
     if table is None:
         rows = islice(_records(data, separator, len(header)), at + 1, None)
         table = sheet.from_rows(rows, at + 2, header, wanted, delimited=True, with_id=with_id)
@@ -182,9 +181,8 @@ def _read_regular(
     start, end = 0, len(data)
     for _ in range(at + 1):
         start = data.find(b"\n", start) + 1 or end
-    while end > start and not data[(last := data.rfind(b"\n", 0, end - 1) + 1) : end].strip(
-        b" \n" + separator.encode()
-    ):
+    filler = b" \n" + separator.encode()
+    while end > start and not data[(last := data.rfind(b"\n", 0, end - 1) + 1) : end].strip(filler):
         end = last
     if not places or end <= start or b"\0" in data or _regular_lines(data[:start], "", 1) != at + 1:
         return None

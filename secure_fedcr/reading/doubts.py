@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from secure_fedcr.plan import DAYS_IN, Plan, fold
-from secure_fedcr.reading.column import MISSING, Column, Mask
-from secure_fedcr.reading.dates import Floats
+from secure_fedcr.reading.column import MISSING, Column, Floats, Mask
 from secure_fedcr.reading.layout import Layout
 from secure_fedcr.reading.wording import quote, quoted
 from secure_fedcr.rows import Rows, Standing

@@ -14,7 +14,7 @@ from secure_fedcr.errors import DataError
 from secure_fedcr.plan import Privacy, fold
 from secure_fedcr.reading.column import Column, Kind
 from secure_fedcr.reading.formats import read_sheet
-from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.mapping import SiteMapping, codes_for
 from secure_fedcr.reading.notation import Notation
 from secure_fedcr.reading.numbers import parse_number, read_numbers
 from secure_fedcr.reading.sheet import Sheet, is_identifier, text_of
@@ -164,7 +164,6 @@ def _maxima(rarest: float) -> dict[str, int]:
 
 def _profiles(sheet: Sheet, mapping: SiteMapping, with_scales: bool) -> Iterator[_Profile]:
     planned = {fold(own): name for name, own in mapping.columns.items()}
-    recoded = {fold(name): tuple(codes) for name, codes in mapping.codes.items()}
     missing = {fold(name): frozenset(map(fold, codes)) for name, codes in mapping.missing.items()}
     factors = {fold(name): factor for name, factor in mapping.scale.items()}
     notation = Notation(decimal=mapping.decimal, usual_decimal=sheet.usual_decimal)
@@ -177,7 +176,7 @@ def _profiles(sheet: Sheet, mapping: SiteMapping, with_scales: bool) -> Iterator
         numeric = not dates and sum(map(_is_number, counts)) > len(counts) / 2
         common = _common_codes(counts)
         rarest = min((counts[code] / counts.total() for code in common), default=0.1)
-        codes, scale = recoded.get(fold(name)) or common, None
+        codes, scale = tuple(codes_for(name, mapping)) or common, None
         if with_scales and numeric and not codes:
             values = read_numbers(column, notation)[0] * factors.get(fold(name), 1)
             in_doubt = any(fault.kind is Kind.COLUMN for fault in column.faults)

@@ -10,10 +10,9 @@ from secure_fedcr.errors import DataError
 from secure_fedcr.plan import Plan, fold
 from secure_fedcr.reading.column import Column, code_of
 from secure_fedcr.reading.draft import as_toml, count_codes
-from secure_fedcr.reading.eligibility import has_code
 from secure_fedcr.reading.formats import read_sheet
 from secure_fedcr.reading.layout import Layout, lay_out
-from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.mapping import SiteMapping, codes_for
 from secure_fedcr.reading.toml_file import read_toml, validate
 
 _MOST_CODES = 30
@@ -35,7 +34,6 @@ def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
     wanted = {fold(title) for layout in layouts for title in layout.wanted}
     spare = {name: title for name, title in titles.items() if name not in wanted}
     renamed = {fold(name): own for name, own in mapping.columns.items()}
-    recoded = {fold(name): own for name, own in mapping.codes.items()}
     tables = {"time", "columns", "codes", "missing", "scale"}
     settings = mapping.model_dump(mode="json", exclude_defaults=True, exclude=tables)
     lines = [_OPENING, *_pairs(settings), "", "[time]  # if yours differs: `column` and `unit`, or `start` and `end`"]
@@ -56,13 +54,13 @@ def draft_mapping(path: str | Path, plan: Plan, mapping: SiteMapping) -> str:
             lines.append(f'{as_toml(name)} = ""' + (f"  # perhaps {as_toml(title)}" if title else ""))
         elif own != name:
             lines.append(f"{as_toml(name)} = {as_toml(own)}")
-        given, strange = recoded.get(fold(name), {}), []
+        given, strange = codes_for(name, mapping), []
         if title and name in layout.codes:
             column = Column.of(sheet, title, layout.missing.get(own, frozenset()), [])
             strange = _strange_codes(column, set(map(fold, layout.codes[name])))
         elif title and name in reading.eligibility and (listed := layout.criteria[name][1]):
             column = Column.of(sheet, title, layout.missing.get(own, frozenset()), [])
-            if not all(has_code(column, each).any() for each in listed.values()):
+            if not all(column.has(each).any() for each in listed.values()):
                 strange = _strange_codes(column, set[str]().union(*listed.values()))
         if given or strange:
             codes += ["", f"[codes.{as_toml(name)}]", *_pairs(given)]

@@ -1,31 +1,25 @@
 """Which of a file's rows belong in the study. Nothing else in an ineligible row is checked or read."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from secure_fedcr.plan import DAYS_IN, Criterion, Plan
-from secure_fedcr.reading.column import Column, Mask, code_of
+from secure_fedcr.plan import DAYS_IN, Plan
+from secure_fedcr.reading.coding import in_plans_unit
+from secure_fedcr.reading.column import Column, Mask
 from secure_fedcr.reading.dates import calendar_days
 from secure_fedcr.reading.layout import Layout
 from secure_fedcr.reading.notation import Notation
 from secure_fedcr.reading.numbers import RELATIVE_ERROR
-from secure_fedcr.reading.site_numbers import in_plans_unit
 from secure_fedcr.reading.wording import quote, quoted
-
-
-def has_code(column: Column, codes: Collection[str]) -> Mask:
-    """By the cell's value or by its label."""
-    found = (any(code_of(form, codes) is not None for form in column.forms(value)) for value in column.distinct)
-    return column.spread(found, np.bool_)
 
 
 def _by_codes(column: Column, name: str, layout: Layout, plan: Plan) -> tuple[Mask, Mask]:
     """The rows that fail the criterion, and those that lack a value."""
     criterion = plan.criteria[name]
-    by_code = {code: has_code(column, own) for code, own in layout.criteria[name][1].items()}
+    by_code = {code: column.has(own) for code, own in layout.criteria[name][1].items()}
     listed = np.logical_or.reduce(list(by_code.values()))
-    absent = column.spread(map(column.is_missing, column.distinct), np.bool_) & ~listed
+    absent = column.missing & ~listed
     unmatched = [code for code, rows in by_code.items() if not rows.any()]
     if unmatched and len(listed) and name in plan.eligibility:
         column.doubts.append(
@@ -36,14 +30,14 @@ def _by_codes(column: Column, name: str, layout: Layout, plan: Plan) -> tuple[Ma
     only_reasons = criterion.drop and name in plan.eligibility and (listed | absent).all()
     if layout.rules.cell_by_cell:
         if layout.answers[name]:
-            absent &= ~has_code(column, layout.answers[name])
+            absent &= ~column.has(layout.answers[name])
     elif only_reasons:
         absent = np.zeros_like(absent)  # a column that holds only reasons to exclude is empty for everybody else
     return (~listed & ~absent) if criterion.keep else listed, absent
 
 
 def _by_range(column: Column, name: str, layout: Layout, plan: Plan, notation: Notation) -> tuple[Mask, Mask]:
-    criterion: Criterion = plan.criteria[name]
+    criterion = plan.criteria[name]
     if criterion.dates:
         days, absent = calendar_days(column, notation)
         return (days < criterion.dates[0].toordinal()) | (days > criterion.dates[1].toordinal()), absent

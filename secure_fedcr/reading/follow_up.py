@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from secure_fedcr.plan import DAYS_IN, Plan
-from secure_fedcr.reading.column import STAND_IN, Column, Mask
-from secure_fedcr.reading.dates import Floats, read_days
+from secure_fedcr.reading.column import STAND_IN, Column, Floats, Mask
+from secure_fedcr.reading.dates import read_days
 from secure_fedcr.reading.layout import Layout
 from secure_fedcr.reading.notation import Notation
 from secure_fedcr.reading.numbers import RELATIVE_ERROR, read_numbers

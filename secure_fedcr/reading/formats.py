@@ -2,10 +2,9 @@
 
 import importlib
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from secure_fedcr.reading.wording import quote, quoted
 
 MAX_FILE_BYTES = 4 << 30
 
+_WORKBOOK, _PARQUET = b"PK\x03\x04", b"PAR1"  # how such files begin
 _STATISTICS = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav", ".zsav": "sav"}
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as .xlsx without a password, or as CSV",
@@ -33,17 +33,17 @@ _UNREADABLE = {
 
 def read_table(table: Any, wanted: Wanted, mapping: SiteMapping) -> Sheet:
     """A pandas frame, or any table that Arrow can take, such as one of polars."""
-    if not isinstance(table, pd.DataFrame):
-        if not hasattr(table, "__arrow_c_stream__"):
-            raise DataError(
-                f"a {type(table).__name__} cannot be read. Give a file's path, a pandas or polars data frame, or an "
-                "Arrow table; collect() a lazy frame first."
-            )
-        table = _library("pyarrow", "parquet").table(table)
-        places, problems = sheet.locate(table.column_names, wanted)
-        frame = table.select(list(places.values())).to_pandas(ignore_metadata=True)
-        return replace(sheet.from_frame(frame, list(places), mapping.encoding), problems=problems)
-    return sheet.from_frame(table, wanted, mapping.encoding)
+    if isinstance(table, pd.DataFrame):
+        return sheet.from_frame(table, wanted, mapping.encoding)
+    if not hasattr(table, "__arrow_c_stream__"):
+        raise DataError(
+            f"a {type(table).__name__} cannot be read. Give a file's path, a pandas or polars data frame, or an "
+            "Arrow table; collect() a lazy frame first."
+        )
+    table = _library("pyarrow", "parquet").table(table)
+    places, problems = sheet.locate(table.column_names, wanted)
+    frame = table.select(list(places.values())).to_pandas(ignore_metadata=True)
+    return replace(sheet.from_frame(frame, list(places), mapping.encoding), problems=problems)
 
 
 def read_sheet(
@@ -61,22 +61,24 @@ def read_sheet(
             for signature, what in _UNREADABLE.items():
                 if start.startswith(signature):
                     raise DataError(f"this is {what}.")
-            if start not in (b"PK\x03\x04", b"PAR1") and path.suffix.lower() not in _STATISTICS:
+            if start not in (_WORKBOOK, _PARQUET) and path.suffix.lower() not in _STATISTICS:
                 return read_delimited(file.read(), wanted, numeric, mapping, needs_ids)
     except OSError as error:
         raise DataError(
             f"cannot be read ({error.strerror}). Check the path, and that no program has it open."
         ) from None
-    read: Callable[[Path, Wanted, SiteMapping], Sheet]
-    kind, read = {b"PK\x03\x04": ("an Excel workbook", _excel), b"PAR1": ("Parquet", _parquet)}.get(
-        start, (f"a {path.suffix} file", partial(_statistics, numeric=numeric))
-    )
     try:
         with warnings.catch_warnings(action="ignore"):
-            return read(path, wanted, mapping)
+            if start == _WORKBOOK:
+                return _excel(path, wanted, mapping)
+            if start == _PARQUET:
+                return _parquet(path, wanted, mapping)
+            pyreadstat = _library("pyreadstat", "stats")
+            return read_labelled(pyreadstat, _STATISTICS[path.suffix.lower()], path, wanted, numeric, mapping.encoding)
     except (DataError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file, with no common base
+        kind = {_WORKBOOK: "an Excel workbook", _PARQUET: "Parquet"}.get(start, f"a {path.suffix} file")
         raise DataError(f"cannot be read as {kind} ({quote(error)}). Export it again, or as CSV.") from None
 
 
@@ -127,9 +129,3 @@ def _parquet(path: Path, wanted: Wanted, mapping: SiteMapping) -> Sheet:
         places, problems = sheet.locate(header, wanted)
         frame = file.read([header[place] for place in places.values()]).to_pandas(ignore_metadata=True)
     return replace(sheet.from_frame(frame, list(places), mapping.encoding), problems=problems)
-
-
-def _statistics(path: Path, wanted: Wanted, mapping: SiteMapping, numeric: Collection[str]) -> Sheet:
-    return read_labelled(
-        _library("pyreadstat", "stats"), _STATISTICS[path.suffix.lower()], path, wanted, numeric, mapping.encoding
-    )

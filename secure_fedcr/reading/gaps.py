@@ -1,24 +1,15 @@
 """Eligible rows that lack a value, and whether that stops the site."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
 
 from secure_fedcr.reading import doubts, supplied
-from secure_fedcr.reading.coding import ABSENT, Coded, code_finder
+from secure_fedcr.reading.coding import ABSENT, code_finder
 from secure_fedcr.reading.column import Kind, Mask
 from secure_fedcr.reading.selection import Selection
 from secure_fedcr.reading.source import SiteFile
-
-
-def lacking_values(analysis: Selection, coded: Mapping[Hashable, Coded]) -> dict[str, Mask]:
-    """By column, the eligible rows that lack a value. A column in which none does is left out."""
-    found = dict(analysis.undecided)
-    for reading in analysis.readings:
-        for title, where in coded[reading.key].missing.items() if reading.key in coded else ():
-            found[title] = found[title] | where if title in found else where
-    return {title: own for title, where in found.items() if where.any() and (own := where & analysis.eligible).any()}
 
 
 def _if_blanks_have_a_meaning(analysis: Selection, title: str) -> str:
@@ -49,25 +40,20 @@ def _survivors_throughout(file: SiteFile, analysis: Selection) -> bool:
     """In the whole file, whichever rows the analysis selects."""
     column, outcome = file.columns[_outcome_title(analysis)], analysis.plan.outcome
     codes = analysis.layout.codes[outcome.flag or outcome.column]
-    values = column.spread(map(code_finder(column, codes), column.distinct), np.int16)
+    values = column.each(code_finder(column, codes), np.int16)
     return _like_survivors(int((values == ABSENT).sum()), int((values == 0).sum()), len(values))
 
 
-def refuse_blank_survivors(
-    file: SiteFile,
-    analyses: Sequence[Selection],
-    coded: Mapping[Hashable, Coded],
-    missing: Sequence[Mapping[str, Mask]],
-) -> None:
+def refuse_blank_survivors(file: SiteFile, analyses: Sequence[Selection]) -> None:
     """A column of causes is often empty for those who had none. Dropping them would leave only the events."""
-    for analysis, own in zip(analyses, missing, strict=True):
-        plan, title = analysis.plan, _outcome_title(analysis)
+    for analysis in analyses:
+        plan, own, title = analysis.plan, analysis.missing, _outcome_title(analysis)
         if plan.data.missing == "stop" or title not in own or "" in file.columns[title].own_missing:
             continue
-        if (outcome := analysis.readings[1]).key not in coded:
+        if (outcome := analysis.readings[1]).key not in analysis.coded:
             continue
         lacking = np.logical_or.reduce([own[t] for t in outcome.titles if t in own])
-        censored = (coded[outcome.key].values[0] == 0) & analysis.eligible & ~lacking
+        censored = (analysis.coded[outcome.key].values[0] == 0) & analysis.eligible & ~lacking
         if not _like_survivors(int(own[title].sum()), int(censored.sum()), int(analysis.eligible.sum())):
             continue
         stops = not file.rules.passes_over_few or _survivors_throughout(file, analysis)
@@ -84,18 +70,12 @@ def refuse_blank_survivors(
             )
 
 
-def _is_empty(file: SiteFile, title: str, where: Mask) -> bool:
-    """Whether no row of the file has a value, given the eligible rows that have none."""
-    column = file.columns[title]
-    return bool(where.all() or column.spread(map(column.is_missing, column.distinct), np.bool_).all())
-
-
-def report_missing(file: SiteFile, analyses: Sequence[Selection], missing: Sequence[Mapping[str, Mask]]) -> None:
+def report_missing(file: SiteFile, analyses: Sequence[Selection]) -> None:
     stopped: dict[tuple[str, str], dict[str, Mask]] = {}
-    for analysis, own in zip(analyses, missing, strict=True):
-        for title, where in own.items():
+    for analysis in analyses:
+        for title, where in analysis.missing.items():
             nobody = where.sum() == analysis.eligible.sum() >= doubts.ENOUGH_TO_JUDGE
-            if nobody and _is_empty(file, title, where):
+            if nobody and (where.all() or file.columns[title].missing.all()):
                 problem = "the whole column is empty. Export it again, with values in place of any formulas."
             elif nobody and not file.rules.passes_over_few:
                 problem = "no eligible row has a value. Export the column again."

@@ -44,7 +44,7 @@ def _ids(column: Column, rows: Mask, missing: frozenset[str]) -> _Ids:
     try:
         texts = list(map(str.strip, column.cells.tolist()))
     except TypeError:  # not all are text
-        texts = column.spread(map(text_of, column.distinct), np.object_).tolist()
+        texts = column.each(text_of, np.object_).tolist()
     distinct, blank, repeated = set(texts), np.zeros(len(texts), bool), np.zeros(len(texts), bool)
     if len(distinct) == len(texts) and distinct.isdisjoint(missing):  # most files, and this is quick
         return _Ids(tuple(texts), blank, repeated)

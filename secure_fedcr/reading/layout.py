@@ -8,7 +8,7 @@ from itertools import chain
 
 from secure_fedcr.errors import DataError
 from secure_fedcr.plan import Plan, Unit, fold
-from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.mapping import SiteMapping, codes_for
 from secure_fedcr.reading.wording import quote
 
 _FLAGS = {"1": "true", "0": "false", "true": "1", "false": "0"}
@@ -108,7 +108,6 @@ def _lay_out(plan: Plan, events: Sequence[str], main: Plan, mapping: SiteMapping
     cause_of = {fold(name): cause for cause, columns in causes for name in columns}
     listed = {name: criterion.keep or criterion.drop for name, criterion in plan.criteria.items()}
     renamed = {fold(planned): title for planned, title in mapping.columns.items()}
-    recoded = {fold(planned): codes for planned, codes in mapping.codes.items()}
     own_times = tuple(name for name in (own.column, own.start, own.end) if name)
     if len(own_times) == len(main.time.columns):
         renamed |= zip(map(fold, main.time.columns), own_times, strict=True)
@@ -133,6 +132,10 @@ def _lay_out(plan: Plan, events: Sequence[str], main: Plan, mapping: SiteMapping
     missing = {fold(name): frozenset(map(fold, codes)) for name, codes in mapping.missing.items()}
     numeric = [name for name in analysed if name not in groups] + numbers
     durations = (*times, *(names[name] for name in events)) if len(times) == 1 else ()
+    if replaced := [name for name in listed if name not in titles]:
+        raise DataError(
+            f"the plan's [eligibility] needs the column {quote(replaced[0])}, which the mapping's [time] replaces."
+        )
     return Layout(
         rules=rules,
         times=times,
@@ -140,27 +143,19 @@ def _lay_out(plan: Plan, events: Sequence[str], main: Plan, mapping: SiteMapping
         events={names[name]: cause_of[fold(name)] for name in plan.outcome.tie_order},
         names=analysed,
         titles=titles,
-        codes={name: _codes(codes, recoded.get(fold(name), {})) for name, codes in groups.items()},
+        codes={name: _codes(codes, codes_for(name, mapping)) for name, codes in groups.items()},
         missing={by_name[name]: codes for name, codes in missing.items() if name in by_name},
         criteria={
-            name: (_title(name, titles), {code: own_codes(code, recoded.get(fold(name), {})) for code in codes})
+            name: (titles[name], {code: own_codes(code, codes_for(name, mapping)) for code in codes})
             for name, codes in listed.items()
         },
-        answers={name: frozenset(map(fold, chain(*recoded.get(fold(name), {}).values()))) for name in listed},
-        worded={names[name]: _worded(name, recoded.get(fold(name), {})) for name in numbers if name not in groups},
+        answers={name: frozenset(map(fold, chain(*codes_for(name, mapping).values()))) for name in listed},
+        worded={names[name]: _worded(name, codes_for(name, mapping)) for name in numbers if name not in groups},
         scale={names[name]: factors[fold(name)] for name in numbers if fold(name) in factors},
         numeric=(*durations, *dict.fromkeys(names[name] for name in numeric)),
         wanted=wanted,
         listed=tuple(names[name] for name in events),
     )
-
-
-def _title(name: str, own_names: Mapping[str, str]) -> str:
-    if name not in own_names:
-        raise DataError(
-            f"the plan's [eligibility] needs the column {quote(name)}, which the mapping's [time] replaces."
-        )
-    return own_names[name]
 
 
 def own_codes(listed: str, own: Mapping[str, Sequence[str]]) -> set[str]:

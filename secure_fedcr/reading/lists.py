@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from secure_fedcr.plan import DAYS_IN, Plan
-from secure_fedcr.reading.column import Column
-from secure_fedcr.reading.dates import Floats, read_days
+from secure_fedcr.reading.column import Column, Floats
+from secure_fedcr.reading.dates import read_days
 from secure_fedcr.reading.doubts import ENOUGH_TO_JUDGE
 from secure_fedcr.reading.follow_up import ABSOLUTE_ERROR, ticks_of
 from secure_fedcr.reading.layout import Layout

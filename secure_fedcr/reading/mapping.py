@@ -81,6 +81,11 @@ class SiteMapping(Table):
         return self
 
 
+def codes_for(name: str, mapping: SiteMapping) -> dict[str, tuple[str, ...]]:
+    """In one of the plan's columns: the site's codes for each of the plan's."""
+    return {fold(key): own for key, own in mapping.codes.items()}.get(fold(name), {})
+
+
 def load_mapping(path: str | Path) -> SiteMapping:
     """Read and check a site's mapping file. A `DataError` lists its mistakes."""
     return validate(SiteMapping, read_toml(path, DataError), path, DataError)

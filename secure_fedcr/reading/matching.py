@@ -9,7 +9,7 @@ from secure_fedcr.reading.column import Column, code_of
 from secure_fedcr.reading.draft import count_codes
 from secure_fedcr.reading.draft_mapping import plan_codes
 from secure_fedcr.reading.layout import lay_out, own_codes
-from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.mapping import SiteMapping, codes_for
 from secure_fedcr.reading.sheet import Sheet, text_of
 
 MOST_CODES = 100
@@ -39,9 +39,8 @@ def wanted(plan: Plan) -> dict[str, Wanted]:
     for own, layout in zip(plans, lay_out(plans, SiteMapping()), strict=True):
         for name in layout.wanted:
             coded = name in layout.codes or (name in layout.criteria and layout.criteria[name][1])
-            codes = (
-                {code: _in_words(own, name, code, why) for code, why in plan_codes(own, name).items()} if coded else {}
-            )
+            meanings = plan_codes(own, name) if coded else {}
+            codes = {code: _in_words(own, name, code, why) for code, why in meanings.items()}
             first = found.get(name, Wanted(own.label(name), {}, True))
             found[name] = Wanted(first.label, codes | first.codes, first.selects and name not in layout.codes)
     return found
@@ -70,7 +69,7 @@ def guess_title(name: str, column: Wanted, spare: Mapping[str, Mapping[str, int]
 def codes_in(sheet: Sheet, title: str, name: str, wanted: Wanted, mapping: SiteMapping) -> list[Found]:
     """The commonest first. Only a word's beginning is guessed at, and never what a number stands for."""
     column, found = Column.of(sheet, title, frozenset(), []), []
-    given = {fold(key): own for key, own in mapping.codes.items()}.get(fold(name), {})
+    given = codes_for(name, mapping)
     missing = {fold(code) for key, own in mapping.missing.items() if fold(key) == fold(name) for code in own}
     meaning = {own: code for code in wanted.codes for own in own_codes(code, given)}
     values = {text_of(label): value for value, label in column.labels.items()}

@@ -8,7 +8,7 @@ import numpy as np
 
 from secure_fedcr.plan import Plan, shown
 from secure_fedcr.reading.coding import ABSENT, UNKNOWN, code_finder
-from secure_fedcr.reading.column import Column, Mask, code_of
+from secure_fedcr.reading.column import Column, Mask
 from secure_fedcr.reading.selection import Selection
 from secure_fedcr.reading.sheet import text_of
 from secure_fedcr.reading.wording import quote
@@ -29,7 +29,6 @@ class ColumnMeanings(NamedTuple):
     role: str  # exposure, outcome, covariate or criterion
     column: str  # the plan's name
     title: str  # the site's
-    analysis: str  # the first that reads it so
     codes: tuple[Meaning, ...]  # the commonest first
     other_rows: int  # whose codes are too many to list
 
@@ -49,15 +48,15 @@ def meanings(columns: Mapping[str, Column], analyses: Sequence[Selection]) -> It
                 seen.add(key)
                 find, rows = code_finder(column, codes), analysis.eligible
                 if role == "exposure" and plan.exposure.excluded:
-                    rows = rows | (column.spread(map(find, column.distinct), np.int16) == words.index("excluded"))
+                    rows = rows | (column.each(find, np.int16) == words.index("excluded"))
                 found = _counted(column, rows, _in_words(find, words, _if_missing(plan, name)))
-                yield ColumnMeanings(role, name, column.name, analysis.name, *found)
+                yield ColumnMeanings(role, name, column.name, *found)
         for name, criterion in plan.eligibility.items():
             title, listed = layout.criteria[name]
             if listed and (key := (name, str(criterion))) not in seen:
                 seen.add(key)
                 found = _counted(columns[title], slice(None), _verdict(columns[title], name, analysis))
-                yield ColumnMeanings("criterion", name, title, analysis.name, *found)
+                yield ColumnMeanings("criterion", name, title, *found)
 
 
 def _coded_columns(plan: Plan) -> Iterator[tuple[str, str, tuple[str, ...]]]:
@@ -93,10 +92,9 @@ def _verdict(column: Column, name: str, analysis: Selection) -> Callable[[Any], 
     decided = lacking is None or not lacking.any()
 
     def verdict(value: Any) -> str:
-        forms = column.forms(value)
-        if any(code_of(form, listed) is not None for form in forms):
+        if column.is_among(value, listed):
             return "eligible" if criterion.keep else "left out"
-        answered = layout.rules.cell_by_cell and any(code_of(form, layout.answers[name]) is not None for form in forms)
+        answered = layout.rules.cell_by_cell and column.is_among(value, layout.answers[name])
         if column.is_missing(value) and not answered:
             return "eligible" if decided else "missing"
         return "left out" if criterion.keep else "eligible"

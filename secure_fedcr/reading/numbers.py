@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from secure_fedcr.reading.column import Column, Mask, rows_with
+from secure_fedcr.reading.column import Column, Floats, Mask, rows_with
 from secure_fedcr.reading.notation import Notation, decisive
 
 _NUMBER = {
@@ -96,9 +95,7 @@ def with_file_decimal(notation: Notation, columns: Sequence[Column]) -> Notation
     return notation._replace(proved_decimal=mark) if _settles(mark, texts, notation.cell_by_cell) else notation
 
 
-def read_numbers(
-    column: Column, notation: Notation, *, days_in_unit: float | None = None
-) -> tuple[NDArray[np.float64], Mask]:
+def read_numbers(column: Column, notation: Notation, *, days_in_unit: float | None = None) -> tuple[Floats, Mask]:
     """The values, NaN where missing or refused, and which are missing.
 
     A value that reads differently with each decimal mark is refused, unless the mark is given or proved, or is the
@@ -114,14 +111,14 @@ def read_numbers(
     else:
         values, missing = _from_text(column, notation, days_in_unit)
     if column.labels:
-        missing = missing | column.spread(map(column.is_missing, column.distinct), np.bool_)
+        missing = missing | column.missing
     for code in column.own_missing:
         number = _number(code, "," if decimal_marks([code]) == {","} else ".", days_in_unit)
         if math.isfinite(number) and (listed := np.abs(values - number) <= RELATIVE_ERROR * abs(number)).any():
             column.matched.add(code)
             missing = missing | listed
     if (endless := np.isinf(values)).any():
-        missing = missing | (endless & column.spread(map(column.is_missing, column.distinct), np.bool_))
+        missing = missing | (endless & column.missing)
         column.report(endless & ~missing, f"expected a finite number. {_MEND}")
     if column.labels or column.own_missing or endless.any():
         values = np.where(missing | endless, np.nan, values)
@@ -146,11 +143,11 @@ def _by_labels(column: Column, notation: Notation) -> Column:
         "these have no label, while other values are labelled with numbers that differ from them. "
         "Export the numbers themselves, without value labels.",
     )
-    texts = column.spread((column.labels.get(value) for value in column.distinct), np.object_)
+    texts = column.each(column.labels.get, np.object_)
     return replace(column, cells=pd.Series(texts, column.cells.index, dtype=object), labels={})
 
 
-def _like_thousands(values: NDArray[np.float64]) -> Mask:
+def _like_thousands(values: Floats) -> Mask:
     """Such as 1.259 and 2.034 among 271 and 63: small fractions of three places, beside whole numbers in hundreds."""
     broken = values > np.floor(values)
     if broken.any() and (fractions := values[broken]).min() > 1 and fractions.max() < 100:
@@ -171,7 +168,7 @@ def _mark(column: Column, notation: Notation) -> str | None:
     return mark if len(marks) == 1 and _settles(mark := marks.pop(), [column], notation.cell_by_cell) else None
 
 
-def _from_text(column: Column, notation: Notation, days_in_unit: float | None) -> tuple[NDArray[np.float64], Mask]:
+def _from_text(column: Column, notation: Notation, days_in_unit: float | None) -> tuple[Floats, Mask]:
     decimal, marks = notation.decimal, _mark(column, notation) or ".,"
     readings = [np.array([_number(value, mark, days_in_unit) for value in column.distinct]) for mark in marks]
     if not decimal and len(marks) == 1:  # what the file proves bears only on the values that are in doubt

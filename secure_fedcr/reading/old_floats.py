@@ -13,9 +13,8 @@ _DIGITS = 17  # pandas ignores any more, and counts leading zeros
 
 def with_old_floats(sheet: Sheet, numeric: Collection[str]) -> Sheet:
     """For a sheet that was read as text."""
-    return replace(
-        sheet, frame=sheet.frame.assign(**{t: sheet.frame[t].map(_old) for t in numeric if t in sheet.frame})
-    )
+    rounded = {title: sheet.frame[title].map(_old) for title in numeric if title in sheet.frame}
+    return replace(sheet, frame=sheet.frame.assign(**rounded))
 
 
 def _old(cell: Any) -> Any:

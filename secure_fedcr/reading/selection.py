@@ -1,9 +1,9 @@
 """The rows that each of a plan's analyses selects, and their columns as numbers."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
-from functools import reduce
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,8 @@ from secure_fedcr.reading.numbers import with_file_decimal
 from secure_fedcr.reading.source import SiteFile
 
 
-class Selection(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Selection:
     name: str  # as messages call it
     plan: Plan
     layout: Layout
@@ -28,6 +29,16 @@ class Selection(NamedTuple):
     undecided: dict[str, Mask]  # by column: the rows that lack the value which would decide that
     unfit: dict[str, Mask]  # by column: the rows with a cell that this analysis reads and cannot use
     readings: list[Reading]  # of follow-up, and then of `layout.names`
+    coded: dict[Hashable, Coded] = field(default_factory=dict)  # by `Reading.key`, where the file has the columns
+
+    @cached_property
+    def missing(self) -> dict[str, Mask]:
+        """By column, the eligible rows that lack a value. A column in which none does is left out."""
+        found = dict(self.undecided)
+        for reading in self.readings:
+            for title, where in self.coded[reading.key].missing.items() if reading.key in self.coded else ():
+                found[title] = found[title] | where if title in found else where
+        return {title: own for title, where in found.items() if where.any() and (own := where & self.eligible).any()}
 
 
 def _notation(file: SiteFile, layouts: Sequence[Layout], rows: Mask, mapping: SiteMapping) -> Notation:
@@ -46,8 +57,8 @@ def _notation(file: SiteFile, layouts: Sequence[Layout], rows: Mask, mapping: Si
 
 def read_analyses(
     file: SiteFile, plans: Mapping[str, Plan], layouts: Sequence[Layout], mapping: SiteMapping
-) -> tuple[list[Selection], dict[Hashable, Coded]]:
-    """Each analysis's rows, and the columns that they read, by `Reading.key`."""
+) -> list[Selection]:
+    """Each analysis's rows, and the columns that it reads."""
     analyses, every = [], np.ones(len(file.sheet.frame), bool)
     whole = _notation(file, layouts, every, mapping) if layouts[0].rules.cell_by_cell else None
     for (name, plan), layout in zip(plans.items(), layouts, strict=True):
@@ -56,7 +67,8 @@ def read_analyses(
         with file.read_by([name]) as unfit:
             ineligible, undecided = judge(file.columns, len(every), layout, plan, notation)
         analyses.append(Selection(name, plan, layout, ~ineligible, undecided, unfit, coding.readings(plan, layout)))
-    return analyses, _interpret(file, analyses, whole or _notation(file, layouts, in_any(analyses), mapping))
+    _interpret(file, analyses, whole or _notation(file, layouts, in_any(analyses), mapping))
+    return analyses
 
 
 def in_any(analyses: Sequence[Selection]) -> Mask:
@@ -74,13 +86,12 @@ def _everywhere(values: NDArray[Any], rows: Mask) -> NDArray[Any]:
     return whole
 
 
-def _interpret(file: SiteFile, analyses: Sequence[Selection], notation: Notation) -> dict[Hashable, Coded]:
+def _interpret(file: SiteFile, analyses: Sequence[Selection], notation: Notation) -> None:
     """Cell by cell, whole columns are read, so that no plan can choose the rows that prove a notation."""
     readers = dict[Hashable, tuple[Reading, list[Selection]]]()
     for analysis in analyses:
         for reading in analysis.readings:
             readers.setdefault(reading.key, (reading, []))[1].append(analysis)
-    coded = {}
     for reading, own in readers.values():
         rows = in_any(own)
         columns = file.part(reading.titles, np.ones_like(rows) if notation.cell_by_cell else rows)
@@ -88,11 +99,11 @@ def _interpret(file: SiteFile, analyses: Sequence[Selection], notation: Notation
             continue
         with file.read_by([analysis.name for analysis in own], rows if notation.cell_by_cell else None) as unfit:
             values, missing, early, filled = reading.read(columns, notation)
-        for title, where in unfit.items():
-            for analysis in own:
-                analysis.unfit[title] = where | analysis.unfit.get(title, False)
         missing = {title: _everywhere(where, rows) for title, where in missing.items()}
         early = _everywhere(early, rows) if early is not None and early.any() else None
         fitting = reduce(np.logical_and, map(np.logical_not, unfit.values()), rows)
-        coded[reading.key] = Coded(tuple(_everywhere(each, fitting) for each in values), missing, early, filled)
-    return coded
+        coded = Coded(tuple(_everywhere(each, fitting) for each in values), missing, early, filled)
+        for analysis in own:
+            analysis.coded[reading.key] = coded
+            for title, where in unfit.items():
+                analysis.unfit[title] = where | analysis.unfit.get(title, False)

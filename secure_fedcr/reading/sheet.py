@@ -205,10 +205,8 @@ def from_frame(frame: pd.DataFrame, wanted: Wanted, encoding: str | None = None)
     check_size(*frame.shape)
     places, problems = locate([text_of(name) for name in frame.columns], wanted)
     picked = {name: _plain(frame.iloc[:, place], encoding).reset_index(drop=True) for name, place in places.items()}
-    return Sheet(
-        pd.DataFrame(picked, pd.RangeIndex(len(frame)), copy=False).set_axis(pd.RangeIndex(1, len(frame) + 1), axis=0),
-        problems,
-    )
+    table = pd.DataFrame(picked, pd.RangeIndex(len(frame)), copy=False)
+    return Sheet(table.set_axis(pd.RangeIndex(1, len(frame) + 1), axis=0), problems)
 
 
 def _plain(cells: "pd.Series[Any]", encoding: str | None) -> "pd.Series[Any]":

@@ -5,7 +5,7 @@ analysis which reads it.
 """
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,14 +17,11 @@ from numpy.typing import NDArray
 from secure_fedcr.errors import DataError
 from secure_fedcr.plan import LeftOut, Plan
 from secure_fedcr.reading import doubts, lists, supplied
-from secure_fedcr.reading.coding import Coded
-from secure_fedcr.reading.column import Mask
-from secure_fedcr.reading.gaps import lacking_values, refuse_blank_survivors, report_missing
+from secure_fedcr.reading.gaps import refuse_blank_survivors, report_missing
 from secure_fedcr.reading.identifiers import Identifiers, identify
 from secure_fedcr.reading.layout import Layout, baseline_titles, lay_out
 from secure_fedcr.reading.mapping import SiteMapping
 from secure_fedcr.reading.meanings import ColumnMeanings, meanings
-from secure_fedcr.reading.misfits import FewMisfits
 from secure_fedcr.reading.selection import Selection, read_analyses
 from secure_fedcr.reading.source import SiteFile, open_file
 from secure_fedcr.reading.strangers import likely_slips
@@ -35,6 +32,19 @@ _KEEP_IT_HERE = (
     "No noise covers what you tell others about this. If it concerns only a few patients, mend it here, and do not say "
     "which rows or values were at fault."
 )
+
+
+class FewMisfits(DataError):
+    """Only a few `rows` are at fault, so the file can be read with `leave_out`.
+
+    In a noisy study, a plan can select one patient and probe them with a range, a code or a missing value, so that a
+    refusal gives an answer for which no budget is spent. Such rows are therefore counted against the whole file, and
+    can be passed over.
+    """
+
+    def __init__(self, message: str, rows: int = 0) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 @dataclass(frozen=True)
@@ -78,19 +88,18 @@ def read_site(
     except DataError as error:
         raise DataError(f"{name}: {error}") from None
 
-    analyses, coded = read_analyses(file, plans, layouts, mapping)
+    analyses = read_analyses(file, plans, layouts, mapping)
     ids = identify(file, analyses, mapping)
-    missing = [lacking_values(analysis, coded) for analysis in analyses]
-    report_missing(file, analyses, missing)
-    refuse_blank_survivors(file, analyses, coded, missing)
+    report_missing(file, analyses)
+    refuse_blank_survivors(file, analyses)
     _refuse(file, name, layouts, slips, leave_out)
 
     converted: dict[tuple[int, type], NDArray[Any]] = {}
-    rows, *variants = (_rows(*own, coded, ids, converted) for own in zip(analyses, missing, strict=True))
+    rows, *variants = (_rows(analysis, ids, converted) for analysis in analyses)
     counted = rows.standings == Standing.COUNTED
     ineligible = int((rows.standings >= Standing.INELIGIBLE).sum())
     dropped = len(rows) - ineligible - int(counted.sum())
-    warnings = slips + _warnings(file, analyses, coded, missing, [rows, *variants])
+    warnings = slips + _warnings(file, analyses, [rows, *variants])
     if isinstance(source, pd.DataFrame):
         warnings += doubts.lost_codes(file.part(layouts[0].wanted, analyses[0].eligible), layouts[0])
     numbers: dict[LeftOut, int] = {"ineligible": ineligible, "incomplete": dropped}
@@ -128,13 +137,7 @@ def _listed(analyses: Sequence[str]) -> str:
     return listing(list(dict.fromkeys(analyses)))
 
 
-def _rows(
-    analysis: Selection,
-    missing: Mapping[str, Mask],
-    coded: Mapping[Hashable, Coded],
-    ids: Identifiers,
-    converted: dict[tuple[int, type], NDArray[Any]],
-) -> Rows:
+def _rows(analysis: Selection, ids: Identifiers, converted: dict[tuple[int, type], NDArray[Any]]) -> Rows:
     """Every row of the file, with its standing. Columns that analyses share are `converted` once."""
 
     def as_type(values: NDArray[Any], kind: type) -> NDArray[Any]:
@@ -142,11 +145,12 @@ def _rows(
             converted[id(values), kind] = values.astype(kind, copy=False)
         return converted[id(values), kind]
 
-    plan, layout = analysis.plan, analysis.layout
+    plan, layout, coded = analysis.plan, analysis.layout, analysis.coded
     end, tick, outcome, exposed, *rest = (values for own in analysis.readings for values in coded[own.key].values)
     baseline = baseline_titles(plan, layout)
     standing = np.where(analysis.eligible, np.uint8(Standing.COUNTED), np.uint8(Standing.INELIGIBLE))
-    for title, where in sorted([*missing.items(), *analysis.unfit.items()], key=lambda one: one[0] in baseline):
+    unusable = [*analysis.missing.items(), *analysis.unfit.items()]
+    for title, where in sorted(unusable, key=lambda one: one[0] in baseline):
         standing[where & analysis.eligible] = Standing.INCOMPLETE if title in baseline else Standing.UNFOLLOWED
     if ids.lacking is not None:
         standing[ids.lacking & analysis.eligible] = Standing.INCOMPLETE
@@ -162,20 +166,15 @@ def _rows(
     return Rows(*columns, supplied=supplied, standing=standing, events=events)
 
 
-def _warnings(
-    file: SiteFile,
-    analyses: Sequence[Selection],
-    coded: Mapping[Hashable, Coded],
-    missing: Sequence[Mapping[str, Mask]],
-    every: Sequence[Rows],
-) -> list[str]:
+def _warnings(file: SiteFile, analyses: Sequence[Selection], every: Sequence[Rows]) -> list[str]:
     main = analyses[0]
     columns = file.part([title for title, own in file.columns.items() if own.own_missing], main.eligible)
     found = [doubt for column in file.columns.values() for doubt in column.doubts]
     found += doubts.unmatched(columns)
     judged = set[Hashable]()
-    for analysis, lacking, rows in zip(analyses, missing, every, strict=True):
-        plan, key, own = analysis.plan, analysis.readings[0].key, list[str]()
+    for analysis, rows in zip(analyses, every, strict=True):
+        plan, coded, lacking = analysis.plan, analysis.coded, analysis.missing
+        key, own = analysis.readings[0].key, list[str]()
         if key not in judged:
             judged.add(key)
             kept = rows.standings == Standing.COUNTED

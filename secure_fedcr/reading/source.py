@@ -14,7 +14,6 @@ from secure_fedcr.reading.column import Column, Fault, Kind, Mask
 from secure_fedcr.reading.formats import read_sheet, read_table
 from secure_fedcr.reading.layout import Layout, Rules
 from secure_fedcr.reading.mapping import SiteMapping
-from secure_fedcr.reading.misfits import passed_over
 from secure_fedcr.reading.notation import few
 from secure_fedcr.reading.old_floats import with_old_floats
 from secure_fedcr.reading.sheet import Sheet, is_identifier
@@ -67,7 +66,7 @@ class SiteFile:
                 self.stopped = True
                 continue
             self.misfitting |= fault.where
-            self.misfits.setdefault(passed_over(fault), []).extend(names)
+            self.misfits.setdefault(fault.passed_over(), []).extend(names)
             if fault.kind is Kind.CELL:
                 unfit[title] = fault.where | unfit.get(title, False)
         self.reported.clear()

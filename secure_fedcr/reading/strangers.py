@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from secure_fedcr.errors import DataError
 from secure_fedcr.plan import Plan, fold
 from secure_fedcr.reading.layout import Layout, code_groups, number_columns
-from secure_fedcr.reading.mapping import SiteMapping
+from secure_fedcr.reading.mapping import SiteMapping, codes_for
 from secure_fedcr.reading.wording import did_you_mean, quote, quoted
 
 
@@ -32,9 +32,8 @@ def likely_slips(plans: Sequence[Plan], layouts: Sequence[Layout], mapping: Site
                 "equals sign."
             )
         found += _misspelt(table, keys, known)
-    recoded = {fold(name): own for name, own in mapping.codes.items()}
     for name, codes in declared.items():
-        own = recoded.get(fold(name), {})
+        own = codes_for(name, mapping)
         found += _misspelt(f"[codes.{name}]", own, codes)
         unmapped = set(map(fold, _unknown(codes, own)))
         found += [

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from secure_fedcr.plan import Plan
-from secure_fedcr.reading.column import Column, Kind, Mask
-from secure_fedcr.reading.dates import Floats
+from secure_fedcr.reading.column import Column, Floats, Kind, Mask
 from secure_fedcr.reading.doubts import ENOUGH_TO_JUDGE
 from secure_fedcr.reading.numbers import RELATIVE_ERROR
 from secure_fedcr.reading.wording import quote, row_list

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from secure_fedcr.reading.dates import Floats
+from secure_fedcr.reading.column import Floats
 from secure_fedcr.reading.notation import few
 
 _FEWEST = 50  # values, below which even rounded percentiles are too nearly some patient's own

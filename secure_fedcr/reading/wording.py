@@ -35,6 +35,5 @@ def bulleted(subject: str, problems: Sequence[str]) -> str:
 
 
 def row_list(numbers: Sequence[int], total: int | None = None) -> str:
-    return ("row " if len(numbers) == 1 else "rows ") + listing(
-        [str(n) for n in numbers[:ROWS_SHOWN]], total=total or len(numbers)
-    )
+    shown = listing([str(n) for n in numbers[:ROWS_SHOWN]], total=total or len(numbers))
+    return f"row {shown}" if len(numbers) == 1 else f"rows {shown}"

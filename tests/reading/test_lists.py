@@ -11,8 +11,7 @@ from secure_fedcr.plan import Plan, list_wording
 from secure_fedcr.plan.lists import MAX_OUTCOMES
 from secure_fedcr.reading.draft_mapping import draft_mapping
 from secure_fedcr.reading.mapping import SiteMapping
-from secure_fedcr.reading.misfits import FewMisfits
-from secure_fedcr.reading.site_file import read_site
+from secure_fedcr.reading.site_file import FewMisfits, read_site
 from secure_fedcr.rows import Standing, concatenate
 
 STUDY = Study.of(20, 10)

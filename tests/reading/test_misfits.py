@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from secure_fedcr.reading.mapping import SiteMapping
-from secure_fedcr.reading.misfits import FewMisfits
-from secure_fedcr.reading.site_file import read_site
+from secure_fedcr.reading.site_file import FewMisfits, read_site
 from secure_fedcr.rows import Standing
 from tests.reading.test_meanings import NOISY, plan_of, table
 from tests.reading.test_one_more_row import saved
