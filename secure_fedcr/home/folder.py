@@ -46,9 +46,7 @@ class Approval(Record):
     secret: Bytes  # wrapped to the site's own key
     overlaps: tuple[Digest, ...] = added(())  # the earlier studies whose overlap a person accepted
     decision: Decision | None = added(None)  # an officer's, on the proposal
-    noisy: Bytes = added(
-        b""
-    )  # in a noisy study of format 3: the site's sums with its noise, encrypted under the secret
+    noisy: Bytes = added(b"")  # in a noisy study of format 3: its sums with its noise, encrypted under the secret
     leave_out: bool = added(False)  # a person let it join without the few rows that do not fit
 
 

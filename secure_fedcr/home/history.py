@@ -38,9 +38,8 @@ def earlier_studies(home: Path, but: str = "") -> list[str] | None:
         found[entry.study] = f"“{entry.name}” ({entry.time[:10]}; {how})"
     for spent in record.spending:
         how = "it ended early" if spent.returned else f"with noise, ε = {spent.epsilon:g}"
-        found[spent.study] = (
-            f"“{spent.name}” ({spent.time[:10]}; {how}{spent.cohort and f', in the cohort {spent.cohort}'})"
-        )
+        cohort = f", in the cohort {spent.cohort}" if spent.cohort else ""
+        found[spent.study] = f"“{spent.name}” ({spent.time[:10]}; {how}{cohort})"
     return [words for study, words in found.items() if study != but]
 
 

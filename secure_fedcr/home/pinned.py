@@ -113,13 +113,7 @@ def pinned_rows(folder: Path, approval: Approval, plan: Plan, secret: bytes) -> 
             "If the file is the same, a newer release reads it differently: finish with the release that joined."
         )
     keep_warnings(folder, data.warnings)
-    np.savez(
-        packed := io.BytesIO(),
-        rows.tick,
-        rows.outcome,
-        rows.exposed,
-        *rows.covariates,
-        left_out=list(rows.left_out.values()),
-    )
+    columns: list[Array] = [rows.tick, rows.outcome, rows.exposed, *rows.covariates]
+    np.savez(packed := io.BytesIO(), *columns, left_out=list(rows.left_out.values()))
     files.write_durably(cache, ciphers.encrypt(key, packed.getvalue(), "rows"), private=True)
     return rows

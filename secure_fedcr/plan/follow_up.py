@@ -69,6 +69,7 @@ class Time(Table):
         return tuple(round(time / self.resolution) for time in self.report)
 
     @property
+    @lru_cache(64)  # noqa: B019  (a `Time` is small)
     def edges(self) -> tuple[int, ...]:
         """For `noisy`: -1, and then the last tick of each stretch of time.
 
@@ -76,40 +77,33 @@ class Time(Table):
         often crowd the first days. The others are about the horizon over `stretches` long, but by turns shorter and
         longer, so that regular visits show as bunches and cannot pass for a steady rate.
         """
-        return _edges(self)
+        horizon = self.marks[-1]
+        longest = -(-horizon // (self.stretches or STRETCHES))
+        ticks = (visit / self.resolution for visit in self.visits if visit <= self.report[-1])
+        visits = (min(math.ceil(tick * (1 - 2e-7) - 1e-5), horizon) for tick in ticks)  # as a site rounds follow-up
+        alone = {0, *self.marks, *visits}
+        fixed = sorted({*alone, *(tick - 1 for tick in alone), *(2**k for k in range(longest.bit_length()))})
+        edges = [-1]
+        for after, until in pairwise(fixed):
+            parts = -(-(until - after) // longest)
+            quarters = [4 * part - (part % 2) * (longest > 7) for part in range(1, parts)]
+            edges += [*(after + (until - after) * quarter // (4 * parts) for quarter in quarters), until]
+        return tuple(edges)
 
     @property
+    @lru_cache(64)  # noqa: B019
     def list_edges(self) -> tuple[int, ...]:
         """The few of them that a list's events have, since each adds noise. With `stretches` or `visits`, all."""
-        return self.edges if self.stretches or self.visits else _list_edges(self)
+        if self.stretches or self.visits:
+            return self.edges
+        wanted = (share * self.marks[-1] for share in LIST_CUTS)
+        apart = (tick for tick in wanted if all(abs(tick - mark) > tick / 4 for mark in self.marks))
+        nearest = (min(self.edges[2:], key=lambda edge: abs(edge - tick)) for tick in apart)
+        return tuple(sorted({-1, *self.marks, *nearest}))
 
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(name for name in (self.column, self.start, self.end) if name)
-
-
-@lru_cache(64)
-def _edges(time: Time) -> tuple[int, ...]:
-    horizon = time.marks[-1]
-    longest = -(-horizon // (time.stretches or STRETCHES))
-    ticks = (visit / time.resolution for visit in time.visits if visit <= time.report[-1])
-    visits = (min(math.ceil(tick * (1 - 2e-7) - 1e-5), horizon) for tick in ticks)  # as a site rounds follow-up
-    alone = {0, *time.marks, *visits}
-    fixed = sorted({*alone, *(tick - 1 for tick in alone), *(2**k for k in range(longest.bit_length()))})
-    edges = [-1]
-    for after, until in pairwise(fixed):
-        parts = -(-(until - after) // longest)
-        quarters = [4 * part - (part % 2) * (longest > 7) for part in range(1, parts)]
-        edges += [*(after + (until - after) * quarter // (4 * parts) for quarter in quarters), until]
-    return tuple(edges)
-
-
-@lru_cache(64)
-def _list_edges(time: Time) -> tuple[int, ...]:
-    wanted = (share * time.marks[-1] for share in LIST_CUTS)
-    apart = (tick for tick in wanted if all(abs(tick - mark) > tick / 4 for mark in time.marks))
-    nearest = (min(time.edges[2:], key=lambda edge: abs(edge - tick)) for tick in apart)
-    return tuple(sorted({-1, *time.marks, *nearest}))
 
 
 class Outcome(Table):

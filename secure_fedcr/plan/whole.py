@@ -54,7 +54,7 @@ class Plan(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         refuse_repeats("column", self.analysed)
-        refuse_repeats("column", dict.fromkeys([*self.analysed, *self.eligibility]))
+        refuse_repeats("column", self.columns)
         if self.outcome.tie_order and not self.time.start:
             raise ValueError("with dates of events, [time] needs `start`, and `end` for the date of last contact")
         if self.time.censor_at_end and not self.outcome.tie_order:

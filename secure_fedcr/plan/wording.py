@@ -24,9 +24,9 @@ def question(plan: Plan) -> str:
         return f"the group “{label}”" if label else f"patients whose {own.column} is {joined(map(shown, codes), 'or')}"
 
     own, times = plan.exposure, joined(f"{time:g}" for time in plan.time.report)
-    first = ", whichever comes first" * (len(plan.causes) > 1)
+    first = ", whichever comes first," if len(plan.causes) > 1 else ""
     return (
-        f"How does the risk of {joined(plan.causes, 'or')}{first}{',' * bool(first)} differ between "
+        f"How does the risk of {joined(plan.causes, 'or')}{first} differ between "
         f"{arm(own.exposed, own.exposed_label)} and {arm(own.control, own.control_label)}? It is reported at {times} "
         f"{plan.time.unit}."
     )
@@ -102,9 +102,8 @@ def changes(main: Plan, variant: Plan) -> str:
         found.append(f"reported at {joined(f'{time:g}' for time in variant.time.report)} {variant.time.unit}")
     if (arms := variant.exposure) != main.exposure:
         exposed, control = (joined(map(shown, codes), "or") for codes in (arms.exposed, arms.control))
-        found.append(
-            f"{arms.exposed_label or f'{arms.column} {exposed}'} is compared with {arms.control_label or control}"
-        )
+        exposed = arms.exposed_label or f"{arms.column} {exposed}"
+        found.append(f"{exposed} is compared with {arms.control_label or control}")
     if narrower := [name for name, own in variant.eligibility.items() if own != main.eligibility.get(name)]:
         found.append(f"only patients whose {criteria(variant, narrower)}")
     found += [f"whatever their {main.label(name)}" for name in main.eligibility if name not in variant.eligibility]
@@ -114,9 +113,8 @@ def changes(main: Plan, variant: Plan) -> str:
         "another form of": [name for name, own in variant.covariates.items() if main.covariates.get(name, own) != own],
     }.items():
         if names:
-            found.append(
-                f"{verb} {joined((variant if name in variant.covariates else main).label(name) for name in names)}"
-            )
+            labels = ((variant if name in variant.covariates else main).label(name) for name in names)
+            found.append(f"{verb} {joined(labels)}")
     if (own := variant.weights) != main.weights:
         found.append(weights(variant).partition(", which")[0])
         found += [f"a largest weight of {own.largest:g}"] if own.target in ("exposed", "all") else []

@@ -20,13 +20,8 @@ def check_sent(view: View, site: Site, message: Message) -> Sent:
         matches = message.header == header and view.exchange.is_answer(permitted, sent)
     except ValueError:
         matches = False
-    return Sent(
-        message.header.name,
-        view.rulebook.holds[view.kind],
-        matches,
-        view.exchange.summary(),
-        view.exchange.unmasked(view.coded(site)),
-    )
+    holds, numbers = view.rulebook.holds[view.kind], view.exchange.unmasked(view.coded(site))
+    return Sent(message.header.name, holds, matches, view.exchange.summary(), numbers)
 
 
 def check_all_sent(
