@@ -95,3 +95,8 @@ class Desk:
 Form = Mapping[str, str]
 # It gives the values for its template, or the address of the next screen, or a file.
 Screen = Callable[[Desk, Form], dict[str, Any] | str | Response]
+
+
+def unquoted(text: str) -> str:
+    """Windows copies a path with quotes around it."""
+    return text.strip().strip('"')

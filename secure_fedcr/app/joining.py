@@ -11,19 +11,12 @@ from audit.decision import Decision
 from protocol import files
 from protocol.mailbox import normalise
 from secure_fedcr.app import studies
-from secure_fedcr.app.desk import Desk, Form, Screen
+from secure_fedcr.app.desk import Desk, Form, Screen, unquoted
 from secure_fedcr.errors import UsageError
 from secure_fedcr.home import folder as homes
 from secure_fedcr.network import consent, enrol, joining
-from secure_fedcr.network.ending import send_abort
-from secure_fedcr.network.stored import StoredStudy
 
 _TABLES = {".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet", ".sas7bdat", ".xpt", ".dta", ".sav", ".zsav"}
-
-
-def _typed(text: str) -> str:
-    """Windows copies a path with quotes around it."""
-    return text.strip().strip('"')
 
 
 def _offer(desk: Desk) -> joining.Offer:
@@ -33,7 +26,7 @@ def _offer(desk: Desk) -> joining.Offer:
 
 
 def _decision(desk: Desk) -> Decision | None:
-    path = _typed(desk.words.get("decision", ""))
+    path = unquoted(desk.words.get("decision", ""))
     return files.load(Path(path), Decision, "a signed decision") if path else None
 
 
@@ -54,7 +47,7 @@ def _card_file(desk: Desk, _: Form) -> Response:
 
 def _take_mailbox(desk: Desk, form: Form) -> str:
     desk.words.clear()
-    return desk.go("proposal", mailbox=normalise(_typed(form["mailbox"])), study="")
+    return desk.go("proposal", mailbox=normalise(unquoted(form["mailbox"])), study="")
 
 
 def _proposal(desk: Desk, form: Form) -> dict[str, Any]:
@@ -86,7 +79,7 @@ def _browse(desk: Desk, form: Form) -> dict[str, Any]:
 
 
 def _take_file(desk: Desk, form: Form) -> str:
-    if not (path := Path(_typed(form["file"])).expanduser()).is_file():
+    if not (path := Path(unquoted(form["file"])).expanduser()).is_file():
         raise UsageError(f"There is no file {path}. Choose one from the list.")
     return desk.go("columns", file=str(path.resolve()))
 
@@ -129,7 +122,7 @@ def _join(desk: Desk, form: Form) -> str:
 def _decline(desk: Desk, form: Form) -> str:
     mailbox = desk.choices.mailbox
     proposal, view = enrol.find_proposal(desk.home, desk.identity, mailbox, form["study"])
-    send_abort(StoredStudy(enrol.decline(desk.home, proposal, view, mailbox), desk.identity), "declined")
+    enrol.decline(desk.home, proposal, view, mailbox)
     desk.go("", study="")
     return f"study?id={view.charter.fingerprint}"
 

@@ -8,14 +8,13 @@ from typing import Any
 from werkzeug import Response
 
 from protocol.mailbox import normalise, open_mailbox
-from secure_fedcr.app.desk import Desk, Form, News, Screen
+from secure_fedcr.app.desk import Desk, Form, News, Screen, unquoted
 from secure_fedcr.errors import Error, UsageError
 from secure_fedcr.home import folder as homes
 from secure_fedcr.home.policy import in_force
 from secure_fedcr.network import progress, review
 from secure_fedcr.network.ending import notice_aborts, send_abort
-from secure_fedcr.network.step import Stepper
-from secure_fedcr.network.stepping import may_try_again, step_each
+from secure_fedcr.network.step import Stepper, may_try_again, step_each
 from secure_fedcr.network.stored import StoredStudy
 from secure_fedcr.protection.noisy import account
 
@@ -87,7 +86,7 @@ def _study(desk: Desk, form: Form) -> dict[str, Any]:
 def _try_again(desk: Desk, form: Form) -> str:
     for folder in homes.find_roles(desk.home, form["id"]) if form.get("mailbox") else ():
         with homes.locked(folder, wait=30):
-            StoredStudy(folder, desk.identity).update(mailbox=normalise(form["mailbox"].strip().strip('"')))
+            StoredStudy(folder, desk.identity).update(mailbox=normalise(unquoted(form["mailbox"])))
     return step_now(desk, form["id"])
 
 

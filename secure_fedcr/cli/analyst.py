@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from protocol.errors import UsageError
-from secure_fedcr.cli.terminal import MappingFile, expanded, progress, say, say_spreads, say_verdict, site_mapping, warn
+from secure_fedcr.cli import terminal
+from secure_fedcr.cli.terminal import MappingFile, expanded, progress, say, say_verdict, site_mapping, warn
 
 if TYPE_CHECKING:
     from secure_fedcr.plan import Plan
@@ -22,8 +23,6 @@ PlanFile = Annotated[Path, typer.Argument(metavar="PLAN", help="The study's plan
 SiteFile = Annotated[Path, typer.Argument(metavar="FILE", help="A site's file, one row a patient.")]
 SiteFiles = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One file for each site.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder for the results.")]
-
-
 OwnMappings = Annotated[
     list[str] | None,
     typer.Option("--mapping-for", metavar="FILE=MAPPING", help="One file's own mapping. Repeat it for others."),
@@ -153,9 +152,8 @@ def rehearse(
         raise UsageError(
             "Give --sizes a whole number for each of at least two sites, with no thousands mark: 3000,1200"
         )
-    for path, option in ((out, "--out"), (write_plan, "--write-plan")):
-        if path and path.exists():
-            raise UsageError(f"{path} already exists, and was not changed. Give another {option}.")
+    terminal.require_absent(out)
+    terminal.require_absent(write_plan, "--write-plan")
     study, sites, _ = _read(plan, files, mapping, own)
     if not (patients := len((rows := concatenate(list(sites.values()))).counted())):
         raise UsageError("The files hold no patients to rehearse with.")
@@ -206,6 +204,7 @@ def check(
     Example: secure-fedcr check plan.toml patients.csv
     """
     from secure_fedcr.protection import protection_of
+    from secure_fedcr.reading.doubts import spreads
     from secure_fedcr.reading.plan_file import load_plan
     from secure_fedcr.reading.site_file import read_site
 
@@ -213,7 +212,7 @@ def check(
     if draft_to:
         _draft_mapping(file, study, mapping, draft_to)
         return
-    data = read_site(file, study, site_mapping(mapping))
+    data = read_site(file, study, columns := site_mapping(mapping))
     for warning in data.warnings:
         warn(warning)
     rows = data.rows.counted()
@@ -226,7 +225,8 @@ def check(
     say("\n  ".join(["Its codes were read so:", *map(str, data.meanings)]))
     if data.one_row_unchecked:
         say("Nothing shows whether each patient has only one row. To check that, name the `id` column in a mapping.")
-    say_spreads(file, study, site_mapping(mapping), data.rows)
+    if lines := list(spreads(study, lambda own: (data if own is study else read_site(file, own, columns)).rows)):
+        say("\n  ".join(["If a number is in another unit here, give the factor under [scale] in a mapping:", *lines]))
     for line in protection_of(study).check(study, data.rows, warn):
         say(line)
     say((f"Rows left out for missing values: {data.dropped:,}. " if data.dropped else "") + "These counts stay here.")
@@ -246,8 +246,7 @@ def draft(
     """
     from secure_fedcr.reading.draft import draft_plan
 
-    if out and out.exists():
-        raise UsageError(f"{out} already exists, and was not changed. Give another --out.")
+    terminal.require_absent(out)
     text = draft_plan(file, site_mapping(mapping), noisy=method == "noisy")
     if out:
         with out.open("x", encoding="utf-8") as new:

@@ -8,7 +8,7 @@ import typer
 from protocol.errors import UsageError
 from secure_fedcr.cli.analyst import PlanFile
 from secure_fedcr.cli.homes import HOME, INTERVAL, Home, Interval, MailboxUrl, Study, Watch, identity_in, run_steps
-from secure_fedcr.cli.terminal import confirm_on_terminal, expanded, say, warn
+from secure_fedcr.cli.terminal import confirm_on_terminal, expanded, load_card, say, warn
 
 
 def propose(
@@ -31,7 +31,6 @@ def propose(
     """
     from audit.policy import DEFAULT
     from protocol import files
-    from protocol.identity import Card
     from protocol.log import PROPOSAL
     from secure_fedcr.home.folder import find_roles
     from secure_fedcr.network import consent, enrol
@@ -39,8 +38,8 @@ def propose(
     from secure_fedcr.reading.plan_file import load_plan
     from secure_fedcr.study.brief import of_proposal, shared_record
 
-    identity, sites = identity_in(home), [files.load(path, Card, "a public card") for path in expanded(cards)]
-    reader = files.load(auditor, Card, "a public card") if auditor else None
+    identity, sites = identity_in(home), [load_card(path) for path in expanded(cards)]
+    reader = load_card(auditor) if auditor else None
     planned = load_plan(plan)
     for warning in (warnings := enrol.before_proposing(home, planned, sites)):
         warn(warning)
@@ -100,8 +99,4 @@ def proceed(watch: Watch = False, interval: Interval = INTERVAL, study: Study = 
     run_steps(folders, identity, interval=interval if watch else None, proceed=True)
 
 
-COMMANDS = (
-    propose,
-    proceed,
-    resume,
-)
+COMMANDS = (propose, proceed, resume)

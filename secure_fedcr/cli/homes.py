@@ -45,12 +45,12 @@ def identity_in(home: Path) -> "Identity":
     return unlock(home / KEY)
 
 
-def stored_in(home: Path, study: str, coordinator: bool = False) -> "StoredStudy":
-    """A lead hospital has both sides of a study. It is the site's, unless the `coordinator`'s is asked for."""
+def stored_in(home: Path, study: str) -> "StoredStudy":
+    """A lead hospital has both sides of a study. This is the site's."""
     from secure_fedcr.home.folder import find_roles
     from secure_fedcr.network.stored import StoredStudy
 
-    return StoredStudy(find_roles(home, study)[0 if coordinator else -1], identity_in(home))
+    return StoredStudy(find_roles(home, study)[-1], identity_in(home))
 
 
 def run_steps(
@@ -64,8 +64,7 @@ def run_steps(
     from protocol.mailbox import MailboxError, open_mailbox
     from secure_fedcr.home.folder import load_state, locked
     from secure_fedcr.network import progress
-    from secure_fedcr.network.step import Stepper
-    from secure_fedcr.network.stepping import may_try_again, step_each
+    from secure_fedcr.network.step import Stepper, may_try_again, step_each
     from secure_fedcr.network.stored import StoredStudy
 
     with ExitStack() as held:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from protocol.errors import UsageError
+from secure_fedcr.cli import terminal
 from secure_fedcr.cli.homes import HOME, Home
 from secure_fedcr.cli.terminal import PolicyName, expanded, given_policy, say, say_verdict, unlock
 
@@ -19,8 +20,6 @@ Key = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The auditor's key, or a site's. Without it, less can be checked.")
 ]
 Fingerprint = Annotated[str, typer.Option("--fingerprint", metavar="FINGERPRINT", help="The study that you expect.")]
-
-
 ReadWith = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A site's key to read with, if the roster lacks your own.")
 ]
@@ -70,14 +69,12 @@ def brief(
     from secure_fedcr.reading.plan_file import load_plan
     from secure_fedcr.study.brief import of_plan, of_proposal, own_record, shared_record
 
-    if out.exists():
-        raise UsageError(f"{out} already exists, and was not changed. Give another --out.")
+    terminal.require_absent(out)
     if key:
         view = _proposal(source, unlock(key), fingerprint)
         study = view.charter.fingerprint
-        at_a_site = any(
-            (key.parent / name).exists() for name in ("studies", PROPOSALS)
-        )  # an officer's home has neither
+        # An officer's home has neither of these.
+        at_a_site = any((key.parent / name).exists() for name in ("studies", PROPOSALS))
         record = own_record(key.parent, study) if at_a_site else shared_record(home, study)
         made = of_proposal(view, given_policy(policy) or in_force(key.parent), record)
     elif source.is_dir() or source.suffix in (".json", ".sfcr"):
@@ -105,16 +102,14 @@ def audit(
 
     Example: secure-fedcr audit results/log --key results/auditor.key --out my-audit
     """
-    from audit.decision import Decision
     from audit.page import audit_files
     from audit.policy import load_policy
-    from protocol import files
     from secure_fedcr.report import output
     from secure_fedcr.study.replay import audit_folder
 
     if out:
         output.require_new(out)
-    signed = files.load(decision, Decision, "a signed decision") if decision else None
+    signed = terminal.load_decision(decision) if decision else None
     keys, logs = [unlock(path) for path in expanded(key or [])], expanded(logs)
     report = audit_folder(logs[-1], keys, load_policy(policy), fingerprint, signed, logs[:-1])
     say(f"Study: {report.study or '(its name takes a key)'}\nFingerprint: {report.fingerprint}")
@@ -212,13 +207,11 @@ def verify(
 
     Example: secure-fedcr verify results/decision.json results/log
     """
-    from audit.decision import Decision, Statement, verify_decision
-    from protocol import files
-    from protocol.identity import Card
+    from audit.decision import Statement, verify_decision
     from protocol.log import read_log
 
-    signed = files.load(decision, Decision, "a signed decision")
-    signer = verify_decision(signed, read_log(log), files.load(card, Card, "a public card") if card else None)
+    signed = terminal.load_decision(decision)
+    signer = verify_decision(signed, read_log(log), terminal.load_card(card) if card else None)
     said = signed.statement
     about = "log" if isinstance(said, Statement) else "study's proposal"
     say(f"The decision is genuine, and is about this {about}.\nDecision: {said.decision}, dated {said.signed_at}")

@@ -8,19 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from protocol.errors import UsageError
-from secure_fedcr.cli import terminal
-from secure_fedcr.cli.homes import (
-    HOME,
-    INTERVAL,
-    Home,
-    Interval,
-    OtherMailbox,
-    Study,
-    Watch,
-    identity_in,
-    run_steps,
-    stored_in,
-)
+from secure_fedcr.cli import homes, terminal
+from secure_fedcr.cli.homes import HOME, INTERVAL, Home, Interval, OtherMailbox, Study, Watch
 from secure_fedcr.cli.terminal import say
 
 if TYPE_CHECKING:
@@ -61,10 +50,7 @@ def card(file: Annotated[Path, typer.Argument(metavar="CARD", help="A public car
 
     Example: secure-fedcr card north.card
     """
-    from protocol import files
-    from protocol.identity import Card
-
-    shown = files.load(file, Card, "a public card")
+    shown = terminal.load_card(file)
     say(f"{shown.fingerprint}  {shown.name}")
 
 
@@ -81,7 +67,7 @@ def step(
     """
     from secure_fedcr.home.folder import find_roles
 
-    run_steps(find_roles(home, study), identity_in(home), mailbox, interval if watch else None)
+    homes.run_steps(find_roles(home, study), homes.identity_in(home), mailbox, interval if watch else None)
 
 
 def _say_waiting(stored: "StoredStudy") -> None:
@@ -117,7 +103,7 @@ def status(study: Study = "", home: Home = HOME) -> None:
     from secure_fedcr.network.stored import StoredStudy, if_corrected
 
     folders = find_roles(home, study)
-    stored = StoredStudy(folders[-1], identity_in(home))
+    stored = StoredStudy(folders[-1], homes.identity_in(home))
     view, state = stored.view, stored.state
     say(f"Study:       {state.name}\nFingerprint: {state.fingerprint}\nYou are:     {view.charter.label(view.me)}")
     say(f"Mailbox:     {state.mailbox}\nFolder:      {stored.folder}")
@@ -131,10 +117,8 @@ def status(study: Study = "", home: Home = HOME) -> None:
     else:
         _say_waiting(StoredStudy(folders[0], stored.key) if len(folders) > 1 else stored)
         if view.me in view.speakers:
-            say(
-                "Your answer "
-                + ("is held for release." if stored.held else "is recorded." if stored.answer else "is due.")
-            )
+            standing = "held for release" if stored.held else "recorded" if stored.answer else "due"
+            say(f"Your answer is {standing}.")
 
 
 def abort(
@@ -155,9 +139,10 @@ def abort(
     """
     from secure_fedcr.home.folder import find_roles, locked
     from secure_fedcr.network.ending import notice_aborts, send_abort
+    from secure_fedcr.network.stored import StoredStudy
 
-    with locked(find_roles(home, study)[0]):
-        stored = stored_in(home, study, coordinator=True)
+    with locked(folder := find_roles(home, study)[0]):  # of a lead hospital's two sides, the coordinator's
+        stored = StoredStudy(folder, homes.identity_in(home))
         say(f"Study:       {stored.state.name}\nFingerprint: {stored.state.fingerprint}")
         question, outcome = "End this study for everybody?", "The study is aborted."
         view = stored.view
@@ -176,10 +161,4 @@ def abort(
         )
 
 
-COMMANDS = (
-    keygen,
-    card,
-    step,
-    status,
-    abort,
-)
+COMMANDS = (keygen, card, step, status, abort)

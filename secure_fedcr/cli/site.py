@@ -6,19 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from protocol.errors import UsageError
-from secure_fedcr.cli import terminal
+from secure_fedcr.cli import homes, terminal
 from secure_fedcr.cli.analyst import SiteFile
-from secure_fedcr.cli.homes import (
-    HOME,
-    INTERVAL,
-    Home,
-    Interval,
-    MailboxUrl,
-    Study,
-    identity_in,
-    run_steps,
-    stored_in,
-)
+from secure_fedcr.cli.homes import HOME, INTERVAL, Home, Interval, MailboxUrl, Study
 from secure_fedcr.cli.terminal import MappingFile, PolicyName, confirm, given_policy, say, warn
 
 if TYPE_CHECKING:
@@ -56,7 +46,7 @@ def app(
     from secure_fedcr.app import serve
     from secure_fedcr.home.folder import KEY
 
-    serve(home, identity_in(home) if (home / KEY).exists() else None, interval, say, browser=not no_browser)
+    serve(home, homes.identity_in(home) if (home / KEY).exists() else None, interval, say, browser=not no_browser)
 
 
 def join(
@@ -88,13 +78,11 @@ def join(
 
     Example: secure-fedcr join patients.csv --mailbox /shared/study
     """
-    from audit.decision import Decision
-    from protocol import files
     from secure_fedcr.home.folder import find_roles
     from secure_fedcr.network import consent, joining
 
-    identity, columns = identity_in(home), terminal.site_mapping(mapping)
-    signed = files.load(decision, Decision, "a signed decision") if decision else None
+    identity, columns = homes.identity_in(home), terminal.site_mapping(mapping)
+    signed = terminal.load_decision(decision) if decision else None
     offer = joining.offer(home, identity, mailbox, approve or study, given_policy(policy))
     say(consent.describe(offer.view))
     say(f"\nIf your privacy officer has not yet signed for this study, print {offer.brief} for them.")
@@ -112,7 +100,7 @@ def join(
             "Join again when you are ready, or add --approve FINGERPRINT. To say no, use `secure-fedcr decline`.",
         )
     joining.join(examined, leave_out=leave_out if approve else examined.misfitting, review=review)
-    run_steps(find_roles(home, offer.view.charter.fingerprint), identity)
+    homes.run_steps(find_roles(home, offer.view.charter.fingerprint), identity)
     say("Joined. Now run `secure-fedcr step --watch`, or `secure-fedcr step` from time to time.")
 
 
@@ -127,15 +115,13 @@ def decline(
     Example: secure-fedcr decline --mailbox /shared/study
     """
     from secure_fedcr.network import enrol
-    from secure_fedcr.network.ending import send_abort
-    from secure_fedcr.network.stored import StoredStudy
 
-    identity = identity_in(home)
+    identity = homes.identity_in(home)
     proposal, view = enrol.find_proposal(home, identity, mailbox, study)
     say(f"Study:       {view.plan.name}\nFingerprint: {view.charter.fingerprint}")
     terminal.confirm_on_terminal("Decline this proposal?", yes)
-    stored = StoredStudy(enrol.decline(home, proposal, view, mailbox), identity)
-    say(f"Sent {send_abort(stored, 'declined')}. The proposal is declined, and no file of patients was read.")
+    sent = enrol.decline(home, proposal, view, mailbox)
+    say(f"Sent {sent}. The proposal is declined, and no file of patients was read.")
 
 
 def release(
@@ -150,22 +136,15 @@ def release(
     """
     from secure_fedcr.network import review
 
-    stored = stored_in(home, study)
+    stored = homes.stored_in(home, study)
     if stored.state.halted or not (held := stored.held):
         say("No message is held.")
         return
     sent, text = review.describe(stored, held)
     say(text)
     if numbers:
-        say(
-            "\n  ".join(
-                [
-                    *sent.summary,
-                    "Its numbers, before any masking:",
-                    *(f"{what}: {values}" for what, values in sent.numbers),
-                ]
-            )
-        )
+        lines = [f"{what}: {values}" for what, values in sent.numbers]
+        say("\n  ".join([*sent.summary, "Its numbers, before any masking:", *lines]))
     elif sent.numbers:
         say("Add --numbers to see each one before masking.")
     review.require_match(sent)
@@ -190,16 +169,16 @@ def site_audit(
     from audit.page import site_page
     from protocol import files
 
-    stored = stored_in(home, study)
+    stored = homes.stored_in(home, study)
     own, page = stored.own_audit(seconds, say), stored.folder / "site-audit.html"
     files.write_durably(page, site_page(stored.state.name, stored.view.identity.name, own, numbers), private=True)
     for message in own.sent:
         say(f"{message.name}: {'holds exactly what the plan permits' if message.matches else 'DIFFERS'}")
     say("\n  ".join([own.text, *(own.listed or ())[:5]]))
-    more = (
-        "with the numbers before masking. Keep it at the site" if numbers else "in brief. --numbers adds every number"
-    )
-    say(f"{page} says this {more}.")
+    if numbers:
+        say(f"{page} says this with the numbers before masking. Keep it at the site.")
+    else:
+        say(f"{page} says this in brief. --numbers adds every number.")
     raise typer.Exit(int(not own.matches))
 
 
@@ -243,12 +222,4 @@ def policy(
         say(f"# {loosening}")
 
 
-COMMANDS = (
-    app,
-    join,
-    decline,
-    release,
-    site_audit,
-    budget,
-    policy,
-)
+COMMANDS = (app, join, decline, release, site_audit, budget, policy)

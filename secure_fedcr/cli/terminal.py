@@ -11,13 +11,14 @@ from typing import IO, TYPE_CHECKING, Annotated
 
 import typer
 
+from protocol.errors import UsageError
+
 if TYPE_CHECKING:
+    from audit.decision import Decision
     from audit.policy import Policy
     from audit.report import AuditReport
-    from protocol.identity import Identity
-    from secure_fedcr.plan import Plan
+    from protocol.identity import Card, Identity
     from secure_fedcr.reading.mapping import SiteMapping
-    from secure_fedcr.rows import Rows
 
 PASSPHRASE = "SECURE_FEDCR_PASSPHRASE"
 
@@ -74,8 +75,6 @@ def progress() -> Iterator[Callable[[str], None]]:
 
 
 def confirm(question: str, otherwise: str) -> None:
-    from protocol.errors import UsageError
-
     if not is_terminal(sys.stdin):
         raise UsageError(f"Nothing was sent. {otherwise}")
     if not typer.confirm(question):
@@ -112,13 +111,23 @@ def expanded(paths: list[Path]) -> list[Path]:
     return [one for path in paths for one in _matches(path) or [path]]
 
 
-def say_spreads(file: Path, plan: "Plan", mapping: "SiteMapping", rows: "Rows") -> None:
-    """So that a person sees a number that is in another unit."""
-    from secure_fedcr.reading.doubts import spreads
-    from secure_fedcr.reading.site_file import read_site
+def require_absent(path: Path | None, option: str = "--out") -> None:
+    if path and path.exists():
+        raise UsageError(f"{path} already exists, and was not changed. Give another {option}.")
 
-    if lines := list(spreads(plan, lambda own: rows if own is plan else read_site(file, own, mapping).rows)):
-        say("\n  ".join(["If a number is in another unit here, give the factor under [scale] in a mapping:", *lines]))
+
+def load_card(path: Path) -> "Card":
+    from protocol import files
+    from protocol.identity import Card
+
+    return files.load(path, Card, "a public card")
+
+
+def load_decision(path: Path) -> "Decision":
+    from audit.decision import Decision
+    from protocol import files
+
+    return files.load(path, Decision, "a signed decision")
 
 
 def given_policy(name: str) -> "Policy | None":
@@ -147,10 +156,7 @@ def say_verdict(report: "AuditReport", *, every_rule: bool = False) -> None:
         if every_rule or finding.verdict != "pass":
             say(f"  {finding.rule:<4}{finding.verdict:<14}{finding.sentence}")
         for fault in sorted(finding.faults, key=lambda fault: fault.verdict != "fail")[:3]:
-            say(
-                " " * 20
-                + fault.text
-                + ("" if fault.message in fault.text else f" [{fault.message} from {fault.sender}]")
-            )
+            where = "" if fault.message in fault.text else f" [{fault.message} from {fault.sender}]"
+            say(" " * 20 + fault.text + where)
         if finding.faults:
             say(" " * 20 + f"What to do: {finding.remedy}")

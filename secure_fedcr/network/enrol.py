@@ -19,8 +19,9 @@ from secure_fedcr.home import folder as homes
 from secure_fedcr.home import pinned
 from secure_fedcr.home import policy as policies
 from secure_fedcr.home.folder import Approval, State
+from secure_fedcr.network.ending import send_abort
 from secure_fedcr.network.progress import LOST_HOME
-from secure_fedcr.network.stored import if_corrected
+from secure_fedcr.network.stored import StoredStudy, if_corrected
 from secure_fedcr.plan import Plan
 from secure_fedcr.protection import keeper_of, protection_of, view_of
 from secure_fedcr.protection.parts import Application
@@ -29,10 +30,10 @@ from secure_fedcr.study import party
 from secure_fedcr.study.analyses import singling_out
 
 
-def _store(home: Path, proposal: bytes, state: State) -> Path:
+def _store(home: Path, proposal: Message, state: State) -> Path:
     """The state is written last: a folder without it is no study yet."""
     folder = homes.study_folder(home, state.fingerprint)
-    files.write_durably(folder / "log" / PROPOSAL, proposal)
+    files.write_durably(folder / "log" / PROPOSAL, proposal.raw)
     files.save(folder / homes.STATE, state, private=True)
     return folder
 
@@ -49,8 +50,8 @@ def propose(
     sites: Sequence[Card],
     auditor: Card | None,
     mailbox: str,
-    pause: bool = False,
-    say: Callable[[str], object] = str,
+    pause: bool,
+    say: Callable[[str], None],
 ) -> Path:
     """The new study's folder, or that of the very same study if it is already under way.
 
@@ -66,18 +67,15 @@ def propose(
     for folder, old in homes.studies(home).items():
         if not (old.site or homes.is_over(folder, old)) and old.mailbox == normalise(mailbox):
             view = view_of(envelope.parse((folder / "log" / PROPOSAL).read_bytes()), identity)
-            if (view.plan.model_dump_json(), view.charter.sites, view.charter.auditor) == (
-                plan.model_dump_json(),
-                roster,
-                auditor,
-            ):
+            same_plan = view.plan.model_dump_json() == plan.model_dump_json()
+            if same_plan and view.charter.sites == roster and view.charter.auditor == auditor:
                 return folder
-    proposal = party.propose(plan, identity, roster, auditor)
-    fingerprint = envelope.parse(proposal).header.study
+    proposal = envelope.parse(party.propose(plan, identity, roster, auditor))
+    fingerprint = proposal.header.study
     state = State(fingerprint=fingerprint, name=plan.name, mailbox=normalise(mailbox), pause=pause, lead=lead)
     with open_mailbox(state.mailbox) as box:
         box.create()
-        name, data = post.pack([envelope.parse(proposal)])
+        name, data = post.pack([proposal])
         try:
             folder = _store(home, proposal, state)  # first, so that no site can join a study that was not kept
             box.put(name, data)
@@ -176,17 +174,20 @@ def require_new(home: Path, view: View) -> None:
         raise UsageError("This site has declined the study, which cannot be undone. Ask for a new proposal.")
 
 
-def decline(home: Path, proposal: Message, view: View, mailbox: str) -> Path:
-    """Store the proposal as one that this site will not join. Doing so again changes nothing."""
-    fingerprint = view.charter.fingerprint
+def decline(home: Path, proposal: Message, view: View, mailbox: str) -> str:
+    """Store the proposal as one that this site will not join, and say so. Doing so again changes nothing.
+
+    Gives the name of the file in the mailbox.
+    """
+    folder = homes.study_folder(home, fingerprint := view.charter.fingerprint)
     with homes.locked(home, wait=30):
-        if (folder := homes.study_folder(home, fingerprint)).joinpath(homes.STATE).exists():
-            if not homes.load_state(folder).site:
-                return folder
+        if not (folder / homes.STATE).exists():
+            halted = "This site declined the proposal."
+            state = State(fingerprint=fingerprint, name=view.plan.name, mailbox=normalise(mailbox), halted=halted)
+            _store(home, proposal, state)
+        elif homes.load_state(folder).site:
             require_new(home, view)
-        halted = "This site declined the proposal."
-        state = State(fingerprint=fingerprint, name=view.plan.name, mailbox=normalise(mailbox), halted=halted)
-        return _store(home, proposal.raw, state)
+    return send_abort(StoredStudy(folder, view.identity), "declined")
 
 
 def join(
@@ -219,4 +220,4 @@ def join(
         )
         state = State(fingerprint=fingerprint, name=view.plan.name, mailbox=normalise(mailbox), site=approval)
         pinned.keep_warnings(homes.study_folder(home, fingerprint), application.data.warnings)
-        return _store(home, proposal.raw, state)
+        return _store(home, proposal, state)

@@ -161,12 +161,7 @@ def join(examined: Examined, *, leave_out: int = 0, review: bool = False) -> Pat
     offer, rows = examined.offer, examined.misfitting
     if rows and leave_out != rows:
         raise UsageError(f"Nothing was sent. To join in spite of the rows that do not fit, add --leave-out {rows}.")
+    application, decision = examined.application, examined.decision
     return enrol.join(
-        offer.home,
-        offer.proposal,
-        offer.view,
-        examined.application,
-        mailbox=offer.mailbox,
-        review=review,
-        decision=examined.decision,
+        offer.home, offer.proposal, offer.view, application, mailbox=offer.mailbox, review=review, decision=decision
     )

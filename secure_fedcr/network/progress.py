@@ -19,13 +19,10 @@ def stage(view: View) -> str:
     return f"The study is in round {view.chain.round} of {view.expected_rounds()}, {view.exchange.purpose}."
 
 
-def _opened_at(stored: StoredStudy) -> datetime:
-    """When this party first saw the open round. Messages carry no time."""
-    return datetime.fromtimestamp((stored.folder / "log" / stored.view.chain.head.header.name).stat().st_mtime)
-
-
 def since(stored: StoredStudy) -> str:
-    return f"This round has been open since {_opened_at(stored):%Y-%m-%d %H:%M}."
+    """When this party first saw the open round. Messages carry no time."""
+    bundle = stored.folder / "log" / stored.view.chain.head.header.name
+    return f"This round has been open since {datetime.fromtimestamp(bundle.stat().st_mtime):%Y-%m-%d %H:%M}."
 
 
 def late(view: View, entries: Sequence[post.Entry]) -> list[str]:

@@ -14,7 +14,8 @@ from protocol.bodies import Abort
 from protocol.charter import COORDINATOR
 from protocol.envelope import Kind, Message
 from protocol.errors import Check, Error, ProtocolError, UsageError
-from protocol.mailbox import Mailbox
+from protocol.files import may_pass
+from protocol.mailbox import Mailbox, MailboxError
 from secure_fedcr.errors import PrivacyConcern, StudyStopped
 from secure_fedcr.network import progress
 from secure_fedcr.network.stored import StoredStudy
@@ -47,6 +48,11 @@ class Stepper:
     _entered: int = 0  # the round as of which the ledger is up to date
     _told_left_out: bool = False
     paused: bool = False  # at the gate, until a person resumes
+
+    @property
+    def _round(self) -> str:
+        """The open one, for people."""
+        return f"{self.stored.view.chain.round} ({self.stored.view.round_name})"
 
     @contextmanager
     def _final(self, evidence: Sequence[Message]) -> Iterator[None]:
@@ -158,7 +164,7 @@ class Stepper:
                     view.chain.check_bundle(parcel[-1])
                 with self._while_there(entry):
                     view.chain.check_listing(parcel[:-1], parcel[-1])
-                with self._telling(f"Round {entry.round} ({view.round_name}) is finished and checked."):
+                with self._telling(f"Round {self._round} is finished and checked."):
                     with self._final(parcel):
                         view.accept(parcel[:-1], parcel[-1])
                     self.stored.store_round(parcel)
@@ -212,9 +218,7 @@ class Stepper:
             )
         stored.keeper.before_sending(answer)
         self._post(mailbox, [entry.name for entry in entries], answer.id, lambda: [answer])
-        waiting = (
-            f"Waiting for {view.charter.label(COORDINATOR)} to finish round {view.chain.round} ({view.round_name})."
-        )
+        waiting = f"Waiting for {view.charter.label(COORDINATOR)} to finish round {self._round}."
         if others := [name for name in progress.late(view, entries) if name != view.charter.label(view.me)]:
             return f"{waiting} The mailbox has no answer yet from {', '.join(others)}."
         if view.kind in (Kind.GATE, Kind.COMMITTEE):
@@ -233,7 +237,7 @@ class Stepper:
                 if stored.state.pause and (outlook := self._peek(shares)):
                     self.paused = True
                     return f"{outlook}\n{_PAUSED}"
-                with self._telling(f"Round {view.chain.round} ({view.round_name}) is finished."):
+                with self._telling(f"Round {self._round} is finished."):
                     with self._final(shares):
                         bundle = view.conclude(shares, stored.state.coarser)
                     stored.store_round([*shares, bundle])
@@ -246,9 +250,7 @@ class Stepper:
         view, answered = self.stored.view, {share.header.sender for share in shares}
         late = [view.charter.label(site) for site in view.speakers if site not in answered | self._withdrawn]
         said_no = [view.charter.label(site) for site in view.speakers if site in self._withdrawn]
-        lines = (
-            [f"Waiting for {', '.join(late)} to answer round {view.chain.round} ({view.round_name})."] if late else []
-        )
+        lines = [f"Waiting for {', '.join(late)} to answer round {self._round}."] if late else []
         lines += [f"{', '.join(said_no)} will not take part."] if said_no else []
         if len(shares) >= view.exchange.needed:
             lines.append(f"{len(shares)} sites have joined, which is enough: `secure-fedcr proceed` goes on with them.")
@@ -276,3 +278,25 @@ class Stepper:
         if not waiting:
             stored.publish()
         return waiting
+
+
+def step_each(steppers: Sequence[Stepper], box: Mailbox) -> str:
+    """What they wait for. A lead hospital's two roles take turns for as long as either gets further."""
+    while True:
+        before = [(own.stored.view.chain.round, bool(own.stored.answer)) for own in steppers]
+        waiting = [own.step(box) for own in steppers]
+        if len(steppers) == 1 or before == [(own.stored.view.chain.round, bool(own.stored.answer)) for own in steppers]:
+            break
+    first, view = steppers[0], steppers[0].stored.view
+    if first.paused or not any(waiting):
+        return waiting[0]
+    lines = [waiting[0], *(text for text in waiting[1:] if steppers[-1].stored.held)]
+    if first.stored.state.lead and len(steppers) == 1 and view.chain.round == 1:
+        lines.append("Your own site is among them: join with `secure-fedcr join`, as the others do.")
+    return "\n".join([*filter(None, lines), f"  {progress.stage(view)} {progress.since(first.stored)}"])
+
+
+def may_try_again(error: Exception, steppers: Sequence[Stepper]) -> bool:
+    """Without a person. A halt that may not have reached the disk must not be forgotten by starting afresh."""
+    passing = error.passing if isinstance(error, MailboxError) else may_pass(error)
+    return passing and not any(own.stored.state.halted for own in steppers)
