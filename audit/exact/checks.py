@@ -12,7 +12,7 @@ from audit.rules import Fault, Verdict
 from protocol.gates import Gate
 from protocol.log import PROPOSAL
 
-# The finest rounding step allowed, as a share of each kind of sum's scale. docs/methods.md defines the scales.
+# The finest rounding step allowed, as a share of each kind of sum's scale. The method's precision.py has the scales.
 FINEST = {
     Content.LEFT_OUT: 1.0,
     Content.WEIGHT: 1.0,

@@ -22,7 +22,6 @@ def departure(variance: float, slots: int) -> int:
 class Noised(Disclosure):
     epsilon: float
     min_sites: int
-    in_a_count: float  # the standard deviation of the noise in a count of the main analysis, if every site joins
     messages: int  # that a site sends, with its join
     whole_row: bool = True  # the proof covers the weights. In format 3 it did not.
     absent: list[str] = field(default_factory=list)  # the sites that the study went on without

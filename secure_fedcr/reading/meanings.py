@@ -62,7 +62,7 @@ def meanings(columns: Mapping[str, Column], analyses: Sequence[Selection]) -> It
 def _coded_columns(plan: Plan) -> Iterator[tuple[str, str, tuple[str, ...]]]:
     """Each one's role, its name, and the word for each value that it has in `Rows`."""
     control, exposed = (
-        arm if plan.label(arm) == arm else f"{arm}, {plan.label(arm)}" for arm in ("control", "exposed")
+        arm if plan.label(arm).lower() == arm else f"{arm}, {plan.label(arm)}" for arm in ("control", "exposed")
     )
     yield "exposure", plan.exposure.column, (control, exposed, "excluded")
     if plan.outcome.flag:

@@ -1,6 +1,7 @@
 """What only format 3 needs: a join at which a site made its one vector and drew its noise, and then one sum."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,7 @@ from secure_fedcr.plan import Plan
 from secure_fedcr.protection.noisy import spending
 from secure_fedcr.protection.noisy.keeper import NoisyKeeper
 from secure_fedcr.protection.noisy.sum import NoisySite, SumsRound
-from secure_fedcr.protection.noisy.view import NoisyView, undisclosed
+from secure_fedcr.protection.noisy.view import NoisyView
 from secure_fedcr.protection.noisy.whole import Noisy
 from secure_fedcr.protection.parts import Application, Say
 from secure_fedcr.result import by_name
@@ -55,9 +56,8 @@ def _drawn(site: Site) -> Ints:
 class OneSumView(NoisyView):
     @staticmethod
     def nothing_disclosed(plan: Plan, sites: int, log_format: int = 3, coordinator: str = "") -> Noised:
-        study = undisclosed(plan, sites, coordinator, Sums(plan).query(sites), messages=2)
-        study.whole_row = not _reads_whole_site(plan)
-        return study
+        study = NoisyView.nothing_disclosed(plan, sites, log_format, coordinator)
+        return replace(study, messages=2, whole_row=not _reads_whole_site(plan))
 
     def _study(self) -> Rounds[None]:
         self.sums = Sums(self.plan)

@@ -12,7 +12,7 @@ from protocol.formats import LOG_FORMAT
 from secure_fedcr import words
 from secure_fedcr.core.arrays import Ints
 from secure_fedcr.method.noisy import newton, results
-from secure_fedcr.method.noisy.door import Books, Door, Query
+from secure_fedcr.method.noisy.door import Books, Door
 from secure_fedcr.method.noisy.queries import queries_of
 from secure_fedcr.method.noisy.site import answer
 from secure_fedcr.plan import Plan
@@ -25,22 +25,6 @@ from secure_fedcr.rounds.exchange import End, Rounds
 from secure_fedcr.rounds.join import JoinRound
 from secure_fedcr.rounds.view import View
 from secure_fedcr.rows import Rows
-
-
-def undisclosed(plan: Plan, sites: int, coordinator: str, sums: Query, messages: int) -> Noised:
-    assert plan.privacy.epsilon
-    return Noised(
-        method=plan.analysis.method,
-        min_count=plan.privacy.cap,
-        colluding_sites=plan.privacy.colluding_sites,
-        coordinator=coordinator,
-        sites=sites,
-        lattice=frozenset(plan.time.edges[1:]),
-        epsilon=plan.privacy.epsilon,
-        min_sites=plan.privacy.min_sites or sites,
-        in_a_count=sums.scale * sites**0.5 / sums.blocks["counts", 0].unit,
-        messages=messages,
-    )
 
 
 class NoisyView(View):
@@ -57,7 +41,18 @@ class NoisyView(View):
 
     @staticmethod
     def nothing_disclosed(plan: Plan, sites: int, log_format: int = LOG_FORMAT, coordinator: str = "") -> Noised:
-        return undisclosed(plan, sites, coordinator, queries_of(plan).sums(sites), 2 + queries_of(plan).rounds)
+        assert plan.privacy.epsilon
+        return Noised(
+            method=plan.analysis.method,
+            min_count=plan.privacy.cap,
+            colluding_sites=plan.privacy.colluding_sites,
+            coordinator=coordinator,
+            sites=sites,
+            lattice=frozenset(plan.time.edges[1:]),
+            epsilon=plan.privacy.epsilon,
+            min_sites=plan.privacy.min_sites or sites,
+            messages=2 + queries_of(plan).rounds,
+        )
 
     def _study(self) -> Rounds[None]:
         study, queries = self.disclosure, queries_of(self.plan)
