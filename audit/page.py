@@ -38,14 +38,18 @@ class SiteAudit(NamedTuple):
 
 
 @cache
-def template(package: str, name: str) -> "jinja2.Template":
-    """One of a package's templates. It may extend this package's base.html, and it escapes every value."""
+def _environment(package: str) -> "jinja2.Environment":
     import jinja2
 
     loader = jinja2.ChoiceLoader([jinja2.PackageLoader(package), jinja2.PackageLoader("audit")])
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.globals["terms_in"] = terms_in
-    return environment.get_template(name)
+    return environment
+
+
+def template(package: str, name: str) -> "jinja2.Template":
+    """One of a package's templates. It may extend this package's base.html, and it escapes every value."""
+    return _environment(package).get_template(name)
 
 
 def audit_files(report: AuditReport) -> dict[str, bytes]:

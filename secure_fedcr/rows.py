@@ -99,11 +99,9 @@ class Rows:
         """The control arm is 0, and the exposed arm 1."""
         return self[np.flatnonzero(self.exposed == arm)]
 
-    def chunks(self) -> Iterator["Rows"]:
+    def chunks(self, size: int = CHUNK) -> Iterator["Rows"]:
         """The rows in pieces. There is always at least one, so that an empty site needs no special case."""
-        return (
-            (self[start : start + CHUNK] for start in range(0, len(self), CHUNK)) if len(self) > CHUNK else iter([self])
-        )
+        return (self[start : start + size] for start in range(0, len(self), size)) if len(self) > size else iter([self])
 
     def digest(self) -> str:
         """A hash of the coded rows that does not depend on their order. It stays at the site."""

@@ -16,13 +16,13 @@ Figures = Callable[[], dict[str, bytes]]
 def _assisting() -> Generator[dict[str, bytes], "Result", None]:
     from secure_fedcr.report.figures import figure_files
 
-    yield figure_files((yield {}), slice(1, None, 2))
+    yield figure_files((yield {}), half=1)
 
 
 def painting() -> Generator[dict[str, bytes], "Result", None]:
     """A worker's job. It first draws something else, which loads the back ends and the fonts.
 
-    Then it starts an assistant, which inherits all that, and draws every second figure.
+    Then it starts an assistant, which inherits all that, and draws half of the figures.
     """
     gc.disable()  # the process is short-lived
     from matplotlib.figure import Figure
@@ -33,7 +33,7 @@ def painting() -> Generator[dict[str, bytes], "Result", None]:
     save([("first", figure)])
     with Worker(_assisting) as assistant:
         assistant.send(result := (yield {}))
-        drawn = figure_files(result, slice(0, None, 2)) | assistant.receive()
+        drawn = figure_files(result, half=0) | assistant.receive()
     yield drawn
 
 

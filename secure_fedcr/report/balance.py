@@ -73,5 +73,5 @@ def draw_variant_balance(result: Result, ax: Axes) -> Axes:
         ax.text(1.02, place, said, transform=ax.get_yaxis_transform(), va="center", c=_CLEAR if left else "#525a66")
         ax.axhline(place + 0.5, color="#dddddd", linewidth=0.5, zorder=0)
     _frame(ax, [words.plain(variant_name(result.plan, name) or MAIN, 44) for name in weighed])
-    ax.tick_params(axis="y", length=0)
+    ax.tick_params(axis="y", length=0, left=False)
     return ax

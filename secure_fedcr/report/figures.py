@@ -4,7 +4,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import compress, cycle, pairwise
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -202,6 +202,10 @@ class _Panels(NamedTuple):
     margins: tuple[float, float]
     right: float = 0.25
 
+    @property
+    def area(self) -> float:
+        return len(self.draws) * self.size[0] * self.size[1]
+
     def figure(self) -> Figure:
         draws, size, (left, bottom), right = self
         columns = 2 if len(draws) == 4 else min(len(draws), 3)
@@ -263,6 +267,9 @@ def save(figures: Iterable[tuple[str, Figure]]) -> dict[str, bytes]:
     return saved
 
 
-def figure_files(result: Result, which: slice = slice(None)) -> dict[str, bytes]:
-    chosen = [*_figures(unlisted(result)), *_of_lists(result)][which]
+def figure_files(result: Result, half: int | None = None) -> dict[str, bytes]:
+    """All of them, or the `half` 0 or 1. Time goes with area, so the halves take turns from the largest down."""
+    chosen = sorted([*_figures(unlisted(result)), *_of_lists(result)], key=lambda named: -named[1].area)
+    if half is not None:
+        chosen = list(compress(chosen, (turn == half for turn in cycle((0, 1, 1, 0)))))
     return save((name, panels.figure()) for name, panels in chosen)  # lazily, so they are made under the style too

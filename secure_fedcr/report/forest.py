@@ -79,7 +79,7 @@ def draw_variants(result: Result, ax: Axes) -> Axes:
         labels.append(words.plain(variant_name(result.plan, name), 48, 2 if alike else 1) + about)
     ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(labels)), labels, linespacing=0.95)
-    ax.tick_params(axis="y", length=0)
+    ax.tick_params(axis="y", length=0, left=False)
     ax.set(xlabel="Difference in risk, exposed − control (points)", ylim=(len(labels) - 0.4, -0.6))
     heading = f"{words.title(lines[0].cause)}, by {lines[0].when}" if alike else "Each analysis's first event"
     ax.set_title(words.plain(heading, 60, 1), fontsize="medium", y=1)
@@ -107,6 +107,6 @@ def draw_forest(result: Result, ax: Axes) -> Axes:
         tick.set_fontweight("bold" if heading else "normal")
     arms = words.plain(" over ".join(result.plan.label(arm) for arm in ("exposed", "control")), 60, 1)
     ax.set(xlabel=f"Hazard ratio, {arms}", ylim=(len(labels) - 0.4, -0.6))
-    ax.tick_params(axis="y", length=0)
+    ax.tick_params(axis="y", length=0, left=False)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax

@@ -52,7 +52,7 @@ def draw_outcomes(result: Result, shown: outcomes.Shown, page: Sequence[Listed],
         ax.plot([], [], "s-", color=_CALIBRATED, ms=4, label="Calibrated")
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     ax.set_yticks(range(len(page)), [_short(row.outcome) for row in page])
-    ax.tick_params(axis="y", length=0)
+    ax.tick_params(axis="y", length=0, left=False)
     ax.set(xlabel=_label(result, shown.name), ylim=(len(page) - 0.5, -0.5))
     return ax
 

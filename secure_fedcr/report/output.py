@@ -56,5 +56,5 @@ def result_files(
     from secure_fedcr.report.page import report_files
 
     audit, verdict = (audit_files(report), report.verdict.value) if report else ({}, None)
-    pages = report_files(result, verdict, figures or paint(result), warnings, earlier)
-    return pages | audit | {"result.json": result.model_dump_json().encode() + b"\n"}
+    numbers = {"result.json": result.model_dump_json().encode() + b"\n"}
+    return report_files(result, verdict, figures or paint(result), warnings, earlier) | audit | numbers

@@ -17,6 +17,7 @@ from secure_fedcr.result import Result, unlisted
 from secure_fedcr.result.records import MAIN, Estimate
 
 T = TypeVar("T")
+_TEMPLATES = ("report.html", "base.html", "paper.html", "variants.html", "outcomes.html")
 
 
 def _tables(result: Result) -> dict[tuple[str, bool], list[dict[str, Estimate]]]:
@@ -44,7 +45,7 @@ def report_files(
 
     The reader's `warnings` may quote a site's file, so they go into the page and nowhere else.
     """
-    page = template("secure_fedcr.report", "report.html")
+    page, *_ = (template("secure_fedcr.report", name) for name in _TEMPLATES)  # compiled while the figures are drawn
     tables = csv_files(result)
     drawn = figures()  # last, since another process may still be at work on them
     html = page.render(

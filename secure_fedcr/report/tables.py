@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from secure_fedcr.result import TABLES, Result, columns_of, curve_columns
 from secure_fedcr.result.records import Estimate
@@ -22,12 +22,16 @@ def _cell(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
+def _column(values: Sequence[Any]) -> Iterable[object]:
+    """The curves of many variants have many rows, and few distinct names."""
+    kinds = set(map(type, values))
+    if kinds == {float}:
+        return [f"{value + 0:.10g}" for value in values]
+    return map({name: _cell(name) for name in set(values)}.get, values) if kinds == {str} else map(_cell, values)
+
+
 def _csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
-    """A column at a time, since the curves of many variants have many rows and few distinct names."""
-    columns = [
-        map({name: _cell(name) for name in set(own)}.get, own) if set(map(type, own)) == {str} else map(_cell, own)
-        for own in zip(*rows, strict=True)
-    ]
+    columns = map(_column, zip(*rows, strict=True))
     csv.writer(text := io.StringIO(), lineterminator="\n").writerows([header, *zip(*columns, strict=True)])
     return text.getvalue().encode()
 

@@ -44,8 +44,8 @@ def hosting() -> Generator[list[bytes], Any, None]:
 
 
 def _half(sites: Mapping[str, Rows]) -> set[str]:
-    """Sites with about half of all the work. Each party has as much besides its rows as a chunk of rows makes."""
-    chosen, others_lead = set(), CHUNK  # the others include the coordinator
+    """Sites with about half of all the work. Each site has as much besides its rows as a chunk of rows makes."""
+    chosen, others_lead = set(), 1  # the others include the coordinator, which has little to do
     for name in sorted(sites, key=lambda name: -len(sites[name])):
         if others_lead > 0:
             chosen.add(name)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from opendp.mod import Measurement
 
 EMPTY_SLOTS = 512  # at the end of an opened total. They hold noise alone, so that an audit can measure it.
+AT_ONCE = 1 << 13  # rows. Their many columns stay in the cache, and totals of integers do not depend on it.
 Additions = Callable[[Rows], Iterable[tuple[Key, Addition]]]
 
 
@@ -105,7 +106,7 @@ class Door:
     def _added_up(self, query: Query, additions: Additions) -> Ints:
         total = np.zeros(query.size, np.int64)
         with np.errstate(all="ignore"):  # no row may cause so much as a warning
-            for rows in self._rows.chunks():
+            for rows in self._rows.chunks(AT_ONCE):
                 slots = {key: query.blocks[key].encode(addition) for key, addition in additions(rows)}
                 whole = np.concatenate([slots[key] for key in query.blocks])
                 total[: len(whole)] += whole
@@ -116,5 +117,5 @@ class Door:
 
 
 def blur(exact: Ints, scale: float) -> Ints:
-    """Each call spends the budget again."""
-    return np.array(measurement(scale)(exact), np.int64)
+    """Each call spends the budget again. The sampler is quicker at a whole scale, and rounding up only adds noise."""
+    return np.array(measurement(float(math.ceil(scale)))(exact), np.int64)
