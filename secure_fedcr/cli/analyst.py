@@ -2,8 +2,6 @@
 
 import itertools
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -17,7 +15,6 @@ if TYPE_CHECKING:
     from secure_fedcr.plan import Plan
     from secure_fedcr.result import Result
     from secure_fedcr.rows import Rows
-    from secure_fedcr.workers import Worker
 
 PlanFile = Annotated[Path, typer.Argument(metavar="PLAN", help="The study's plan, a TOML file.")]
 SiteFile = Annotated[Path, typer.Argument(metavar="FILE", help="A site's file, one row a patient.")]
@@ -29,13 +26,18 @@ OwnMappings = Annotated[
 ]
 
 
-def _read(
-    plan_file: Path, files: list[Path], mapping: Path | None, own: list[str] | None
-) -> tuple["Plan", dict[str, "Rows"], list[str]]:
-    from secure_fedcr import api
+def _load(plan: Path) -> "Plan":
     from secure_fedcr.reading.plan_file import load_plan
 
-    plan, pairs = load_plan(plan_file), [pair.rpartition("=") for pair in own or ()]
+    return load_plan(plan)
+
+
+def _read(
+    plan: "Plan", files: list[Path], mapping: Path | None, own: list[str] | None
+) -> tuple[dict[str, "Rows"], list[str]]:
+    from secure_fedcr import api
+
+    pairs = [pair.rpartition("=") for pair in own or ()]
     if not all(file and path for file, _, path in pairs):
         raise UsageError("Give --mapping-for a site's file and its mapping, as in north.csv=north.toml.")
     mappings = {file: site_mapping(Path(path)) for file, _, path in pairs}
@@ -43,20 +45,7 @@ def _read(
     sites = api.read_sites(plan, expanded(files), site_mapping(mapping), warned.append, mappings)
     for warning in warned:
         warn(warning)
-    return plan, sites, warned
-
-
-@contextmanager
-def _workers() -> Iterator[tuple["Worker", "Worker"]]:
-    """Each starts as early as it can: the first loads matplotlib meanwhile, and the second inherits our imports."""
-    from secure_fedcr.report.background import painting
-    from secure_fedcr.workers import Worker
-
-    with Worker(painting) as painter:
-        from secure_fedcr.study.local import hosting
-
-        with Worker(hosting) as host:
-            yield painter, host
+    return sites, warned
 
 
 def _say_result(result: "Result") -> None:
@@ -82,16 +71,23 @@ def run(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = None,
 
     Example: secure-fedcr run plan.toml sites/*.csv --out results
     """
-    with _workers() as workers:
+    from secure_fedcr.report.background import painting
+    from secure_fedcr.workers import Worker
+
+    with Worker(painting) as painter:  # first of all, since it loads matplotlib meanwhile
         from secure_fedcr import api
+        from secure_fedcr.protection import protection_of
         from secure_fedcr.report import output
+        from secure_fedcr.study.local import hosting
 
         output.require_new(out)
-        study, sites, warned = _read(plan, files, mapping, own)
-        with progress() as show:
-            finished = api.play(study, sites, show, *workers)
-            show("report")
-            output.write_folder(out, finished.files(warned))
+        protection_of(study := _load(plan))  # so that the host inherits its imports
+        with Worker(hosting) as host:  # before pandas, whose threads would rule out a fork
+            sites, warned = _read(study, files, mapping, own)
+            with progress() as show:
+                finished = api.play(study, sites, show, painter, host)
+                show("report")
+                output.write_folder(out, finished.files(warned))
     _say_result(finished.result)
     say_verdict(finished.report)
     say(f"Open {out / 'report.html'} and {out / 'audit.html'}. The numbers are in {out / 'estimates.csv'}.")
@@ -107,7 +103,7 @@ def pooled(plan: PlanFile, files: SiteFiles, out: Out, mapping: MappingFile = No
     from secure_fedcr.report import output
 
     output.require_new(out)
-    study, sites, warned = _read(plan, files, mapping, own)
+    sites, warned = _read(study := _load(plan), files, mapping, own)
     result = protection_of(study).pooled(study, list(sites.values()))
     output.write_folder(out, output.result_files(result, None, warnings=warned))
     _say_result(result)
@@ -154,7 +150,7 @@ def rehearse(
         )
     terminal.require_absent(out)
     terminal.require_absent(write_plan, "--write-plan")
-    study, sites, _ = _read(plan, files, mapping, own)
+    sites, _ = _read(study := _load(plan), files, mapping, own)
     if not (patients := len((rows := concatenate(list(sites.values()))).counted())):
         raise UsageError("The files hold no patients to rehearse with.")
     expected = list(map(int, parts))
@@ -205,10 +201,9 @@ def check(
     """
     from secure_fedcr.protection import protection_of
     from secure_fedcr.reading.doubts import spreads
-    from secure_fedcr.reading.plan_file import load_plan
     from secure_fedcr.reading.site_file import read_site
 
-    study = load_plan(plan)
+    study = _load(plan)
     if draft_to:
         _draft_mapping(file, study, mapping, draft_to)
         return

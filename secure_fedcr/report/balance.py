@@ -58,20 +58,17 @@ def with_own_balance(result: Result) -> dict[str, list[Balance]]:
 
 def draw_variant_balance(result: Result, ax: Axes) -> Axes:
     """One band for each analysis, with a point for each covariate or level. Those that clearly differ are named."""
-    weighed = with_own_balance(result)
+    weighed, results, points = with_own_balance(result), by_name(result), list[tuple[Balance, float]]()
     for place, (name, rows) in enumerate(weighed.items()):
-        heights, left = place + np.linspace(-0.36, 0.36, len(rows) + 2)[1:-1], unbalanced(rows)
-        for clear, colour in ((False, _BEFORE), (True, _CLEAR)):
-            chosen = [i for i, row in enumerate(rows) if bool(unbalanced([row])) == clear]
-            _points(
-                ax, [rows[i] for i in chosen], heights[chosen].tolist(), colour, marker="D" if clear else "o", ms=2.5
-            )
-        hidden, label = sum(bool(row.reason) for row in rows), by_name(result)[name].plan.label
-        said = words.plain(", ".join(map(label, left)), 22, 2) or (
-            f"{hidden} of {len(rows)} withheld" if hidden else ""
-        )
+        points += zip(rows, place + np.linspace(-0.36, 0.36, len(rows) + 2)[1:-1], strict=True)
+        left, hidden = unbalanced(rows), sum(bool(row.reason) for row in rows)
+        named = words.plain(", ".join(map(results[name].plan.label, left)), 22, 2)
+        said = named or (f"{hidden} of {len(rows)} withheld" if hidden else "")
         ax.text(1.02, place, said, transform=ax.get_yaxis_transform(), va="center", c=_CLEAR if left else "#525a66")
-        ax.axhline(place + 0.5, color="#dddddd", linewidth=0.5, zorder=0)
+    for clear, colour, marker in ((False, _BEFORE, "o"), (True, _CLEAR, "D")):
+        chosen = [(row, height) for row, height in points if bool(unbalanced([row])) == clear]
+        _points(ax, [row for row, _ in chosen], [height for _, height in chosen], colour, marker=marker, ms=2.5)
+    ax.hlines(np.arange(len(weighed)) + 0.5, 0, 1, "#dddddd", lw=0.5, zorder=0, transform=ax.get_yaxis_transform())
     _frame(ax, [words.plain(variant_name(result.plan, name) or MAIN, 44) for name in weighed])
     ax.tick_params(axis="y", length=0, left=False)
     return ax
