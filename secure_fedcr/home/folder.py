@@ -125,9 +125,8 @@ def find_roles(home: Path, wanted: str = "") -> list[Path]:
         by_study.setdefault(folder.name, []).append(folder)
     if not (found := sorted(by_study.values(), key=lambda own: (own[0] / STATE).stat().st_mtime)):
         raise UsageError(
-            f"{home} holds no such study, or its {STATE} was deleted. "
-            "Check --home, or begin with `secure-fedcr join` or `propose`. "
-            "To say no to a proposal that you have not joined, use `secure-fedcr decline`."
+            f"{home} holds no such study, or its {STATE} was deleted. Check --home, or begin with `secure-fedcr join` "
+            "or `propose`. To say no to a proposal that you have not joined, use `secure-fedcr decline`."
         )
     if not wanted:
         found = [own for own in found if not all(is_over(folder, states[folder]) for folder in own)] or found[-1:]

@@ -22,9 +22,9 @@ from secure_fedcr.network.stored import StoredStudy
 from secure_fedcr.study import party
 
 _PAUSED = (
-    "The study is paused, and no sum has been opened. Go on with `secure-fedcr resume --watch`. "
-    "To merge causes or levels, "
-    "or to drop covariates or report times, edit a copy of the plan and add `--plan FILE`. You can do that once."
+    "The study is paused, and no sum has been opened. Go on with `secure-fedcr resume --watch`. To merge causes or "
+    "levels, or to drop covariates or report times, edit a copy of the plan and add `--plan FILE`. You can do that "
+    "once."
 )
 
 

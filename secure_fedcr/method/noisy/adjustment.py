@@ -107,10 +107,9 @@ def of_sites(plan: Plan, patients: float, unweighted: Total, small: Total | None
     whole = max(patients + lost, 1)
     if not plan.weights.column and lost > max(NOTABLE_SHARE / 2 * whole, CLEAR * math.sqrt(2) * unweighted.noise):
         yield (
-            f"About {min(lost / whole, 1):.0%} of the patients got no weight, because their site has none "
-            "or too few in "
-            "one arm. The result is about the other sites. With by_site = false under [weights] everybody counts, but "
-            "differences between the sites are not adjusted for."
+            f"About {min(lost / whole, 1):.0%} of the patients got no weight, because their site has none or too few "
+            "in one arm. The result is about the other sites. With by_site = false under [weights] everybody counts, "
+            "but differences between the sites are not adjusted for."
         )
     if small and (count := small.value.item()) > max(NOTABLE_SHARE * whole, CLEAR * small.noise):
         yield (

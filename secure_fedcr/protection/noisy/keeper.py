@@ -139,8 +139,8 @@ class NoisyKeeper(Keeper[NoisyView]):
         every = np.concatenate(gaps)
         wrong = any(departure(float(np.mean(own**2)), len(own)) for own in (every, *gaps)) or not all(map(np.any, gaps))
         text = (
-            f"The site's {len(every):,} numbers differ from its file's sums by "
-            f"{np.mean(every**2) ** 0.5:.2f} times the "
-            f"noise that the plan asks of it, {'and some are WRONG' if wrong else 'which is right'}. {self.standing()}"
+            f"The site's {len(every):,} numbers differ from its file's sums by {np.mean(every**2) ** 0.5:.2f} times "
+            f"the noise that the plan asks of it, {'and some are WRONG' if wrong else 'which is right'}. "
+            f"{self.standing()}"
         )
         return SiteAudit(sent, "Noise and budget", text, Verdict.FAIL if wrong else Verdict.PASS)

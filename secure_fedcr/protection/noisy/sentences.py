@@ -53,17 +53,15 @@ def _for_a_reviewer(result: Result) -> str:
             "For a rare event it matters more, and small steps in such a curve may be noise alone."
         )
     weights = (
-        " The weights were made under noise too, which can leave a little imbalance that the intervals do "
-        "not hold. The "
-        "balance is therefore measured afresh, and the report warns where that imbalance may matter."
+        " The weights were made under noise too, which can leave a little imbalance that the intervals do not hold. "
+        "The balance is therefore measured afresh, and the report warns where that imbalance may matter."
     )
     return (
         "The hospitals shared no records. Each added random noise to its sums, which limits what the totals can reveal "
-        "about any one patient (differential privacy). The budget ε sets that limit, and a smaller one "
-        "means more noise. "
-        "The noise has a mean of zero and a known size, so it acts like further sampling error, and every interval and "
-        f"p-value allows for it.{here} Counts are approximate and need not add up, running the study again would give "
-        "other figures, and a value that the noise would swamp is withheld."
+        "about any one patient (differential privacy). The budget ε sets that limit, and a smaller one means more "
+        "noise. The noise has a mean of zero and a known size, so it acts like further sampling error, and every "
+        f"interval and p-value allows for it.{here} Counts are approximate and need not add up, running the study "
+        "again would give other figures, and a value that the noise would swamp is withheld."
     ) + (weights if result.plan.weighted and not _is_old(result) else "")
 
 
@@ -74,9 +72,8 @@ def captions(result: Result) -> dict[str, str]:
         found["within"] = ", with the weights fitted again" if refitted else ", under the main analysis's weights"
         found["test"] = "Score test"
         found["intervals"] = (
-            "The intervals take the weights as known. For a contrast that errs on the wide side, unless a "
-            "warning above "
-            "says otherwise. An arm's own interval "
+            "The intervals take the weights as known. For a contrast that errs on the wide side, unless a warning "
+            "above says otherwise. An arm's own interval "
             + ("can be a little narrow" if result.method == "pooled" or _is_old(result) else "has an allowance besides")
             + ", since whom it describes depends on who happens to be in the other arm."
         )
@@ -86,8 +83,7 @@ def captions(result: Result) -> dict[str, str]:
         "method": f", with a privacy budget of ε = {plan.privacy.epsilon:g}. Every number has random noise in it, and "
         "the intervals allow for the noise in the sums.",
         "cohort": " ± gives the standard deviation of the noise. Each table has its own, so counts need not add up "
-        "or agree. ≈ marks other figures "
-        f"that have noise in them. A count under {plan.privacy.cap} is not shown.",
+        f"or agree. ≈ marks other figures that have noise in them. A count under {plan.privacy.cap} is not shown.",
         "estimates": " The column Noise says how many times larger the noise made the difference's standard error.",
         "variants": " Each analysis has noise of its own. The figure beside its name is the standard deviation of the "
         "gap that this alone puts between its first difference and the main one. A gap under twice that may be noise.",

@@ -95,11 +95,7 @@ def _with_caveat(plan: Plan, fit: Fit, fields: Fields) -> Fields:
 
 
 def model_rows(
-    plan: Plan,
-    designs: Mapping[Key, Design | str],
-    fits: Mapping[Key, Fit | str],
-    basis: Basis,
-    row: RowOf = row_of,
+    plan: Plan, designs: Mapping[Key, Design | str], fits: Mapping[Key, Fit | str], basis: Basis, row: RowOf = row_of
 ) -> Fields:
     """The result's `regression` and `subgroups`. `fits` has each design's fit, or why there is none."""
     terms: list[tuple[str, int | None, str]] = [("", None, "")]
