@@ -162,6 +162,7 @@ def test_r3_message_that_carries_more_than_it_may(fault):
 def test_r4_plan_weaker_than_the_officers_policy():
     assert failed(audit(honest(), policy=PRESETS["all-of-us"])) == {"R4": {("000-coordinator.json", "coordinator")}}
     assert audit(honest(), policy=PRESETS["ohdsi"]).verdict is Verdict.PASS
+    assert list(failed(audit(honest(), policy=Policy(min_count=11, colluding_sites=2)))) == ["R4"]
 
 
 @pytest.mark.parametrize("truth", [True, False], ids=["false fail", "false pass"])

@@ -14,6 +14,7 @@ import pytest
 
 import secure_fedcr as fedcr
 from secure_fedcr import api
+from secure_fedcr.method.noisy import door
 from secure_fedcr.method.noisy.queries import queries_of
 from secure_fedcr.protection.noisy.whole import Noisy
 from secure_fedcr.report.figures import figure_files
@@ -137,6 +138,15 @@ def test_the_audit_lists_the_counts_that_the_result_gives():
     assert len(given) == len(finished.report.counts) and len({name for name, _ in given}) == 5
     for (name, patients), listed in zip(given, finished.report.counts, strict=True):
         assert listed.group.startswith(name) and listed.patients == patients
+
+
+@pytest.mark.filterwarnings("ignore:.*which were dropped")
+def test_the_door_gives_the_same_totals_however_many_rows_it_takes_at_once(monkeypatch):
+    plan = noisy_plan(COVARIATES, variants={name: own for name, (own, _) in VARIANTS.items()})
+    sites = list(api.read_sites(plan, TABLES).values())
+    whole = simulate(plan, sites)
+    monkeypatch.setattr(door, "AT_ONCE", 256)
+    assert simulate(plan, sites) == whole
 
 
 def test_a_spline_and_an_indicator_remove_what_a_line_would_leave():

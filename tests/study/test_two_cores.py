@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-from functools import partial
+from functools import partial, partialmethod
 
 import pytest
 
@@ -13,6 +13,7 @@ from secure_fedcr import UsageError, load_result
 from secure_fedcr.protection.exact.plainly import compute
 from secure_fedcr.report.figures import figure_files
 from secure_fedcr.report.tables import csv_files
+from secure_fedcr.rows import Rows
 from secure_fedcr.study import local
 from secure_fedcr.workers import Worker
 from tests.studies import cohort, deal, make_plan, named, write_study
@@ -30,6 +31,12 @@ def test_the_command_gives_the_same_digits_as_one_process(tmp_path):
     alone = figure_files(load_result(tmp_path / "out"))
     assert drawn.keys() == alone.keys() and len(drawn) >= 6  # so both painters had a figure
     assert all(drawn[name] == alone[name] for name in drawn if name.endswith(".png"))
+
+
+def test_a_site_that_is_added_up_in_pieces_gives_the_same_digits(monkeypatch):
+    whole = compute(make_plan(), SITES)
+    monkeypatch.setattr(Rows, "chunks", partialmethod(Rows.chunks, 100))
+    assert csv_files(compute(make_plan(), SITES)) == csv_files(whole)
 
 
 def test_sites_in_the_other_process_check_for_themselves(monkeypatch):
