@@ -81,12 +81,13 @@ def require_approval(decision: Decision, charter: Charter, policy: Policy) -> No
     """Raises ProtocolError unless the policy's approver, or else the auditor, approved this study under this policy."""
     said, approver = decision.statement, policy.approver.replace(" ", "")
     expected = approver if approver.isdigit() else charter.auditor.fingerprint.replace(" ", "")
+    other_limits = f"was made under other limits than this policy's ({policy.name}). Sign again with that --policy"
     for holds, problem in (
         (_is_genuine(decision), "was changed after it was signed"),
         (isinstance(said, ProposalStatement), "is about a log, not about a proposal"),
         (said.study == charter.fingerprint, "is about another proposal, whose plan or roster may differ"),
         (said.officer.fingerprint.replace(" ", "") == expected, "is not signed by the approver that the policy needs"),
-        (said.policy.limits == policy.limits, f"was made under other limits than this policy's ({policy.name})"),
+        (said.policy.limits == policy.limits, other_limits),
         (said.decision == "approve", "rejects the study"),
     ):
         if not holds:
