@@ -26,7 +26,7 @@ from secure_fedcr.plan import Plan
 from secure_fedcr.protection.noisy import spending
 from secure_fedcr.protection.noisy.keeper import NoisyKeeper
 from secure_fedcr.protection.noisy.sum import NoisySite, SumsRound
-from secure_fedcr.protection.noisy.view import NoisyView
+from secure_fedcr.protection.noisy.view import NoisyView, undisclosed
 from secure_fedcr.protection.noisy.whole import Noisy
 from secure_fedcr.protection.parts import Application, Say
 from secure_fedcr.result import by_name
@@ -56,8 +56,7 @@ def _drawn(site: Site) -> Ints:
 class OneSumView(NoisyView):
     @staticmethod
     def nothing_disclosed(plan: Plan, sites: int, log_format: int = 3, coordinator: str = "") -> Noised:
-        study = NoisyView.nothing_disclosed(plan, sites, log_format, coordinator)
-        return replace(study, messages=2, whole_row=not _reads_whole_site(plan))
+        return replace(undisclosed(plan, sites, coordinator, messages=2), whole_row=not _reads_whole_site(plan))
 
     def _study(self) -> Rounds[None]:
         self.sums = Sums(self.plan)

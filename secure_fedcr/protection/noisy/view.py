@@ -27,6 +27,21 @@ from secure_fedcr.rounds.view import View
 from secure_fedcr.rows import Rows
 
 
+def undisclosed(plan: Plan, sites: int, coordinator: str, messages: int) -> Noised:
+    assert plan.privacy.epsilon
+    return Noised(
+        method=plan.analysis.method,
+        min_count=plan.privacy.cap,
+        colluding_sites=plan.privacy.colluding_sites,
+        coordinator=coordinator,
+        sites=sites,
+        lattice=frozenset(plan.time.edges[1:]),
+        epsilon=plan.privacy.epsilon,
+        min_sites=plan.privacy.min_sites or sites,
+        messages=messages,
+    )
+
+
 class NoisyView(View):
     rulebook, joint_rule = NoisyRules(), "R20"
     disclosure: Noised
@@ -41,18 +56,7 @@ class NoisyView(View):
 
     @staticmethod
     def nothing_disclosed(plan: Plan, sites: int, log_format: int = LOG_FORMAT, coordinator: str = "") -> Noised:
-        assert plan.privacy.epsilon
-        return Noised(
-            method=plan.analysis.method,
-            min_count=plan.privacy.cap,
-            colluding_sites=plan.privacy.colluding_sites,
-            coordinator=coordinator,
-            sites=sites,
-            lattice=frozenset(plan.time.edges[1:]),
-            epsilon=plan.privacy.epsilon,
-            min_sites=plan.privacy.min_sites or sites,
-            messages=2 + queries_of(plan).rounds,
-        )
+        return undisclosed(plan, sites, coordinator, 2 + queries_of(plan).rounds)
 
     def _study(self) -> Rounds[None]:
         study, queries = self.disclosure, queries_of(self.plan)
