@@ -13,7 +13,7 @@ from secure_fedcr.reading.column import Column
 from secure_fedcr.reading.draft import count_codes
 from secure_fedcr.reading.formats import read_sheet
 from secure_fedcr.reading.layout import lay_out
-from secure_fedcr.reading.mapping import codes_for
+from secure_fedcr.reading.mapping import codes_for, missing_for
 from secure_fedcr.reading.sheet import Sheet
 from secure_fedcr.reading.toml_file import read_text
 from secure_fedcr.reading.wording import quoted
@@ -90,7 +90,7 @@ def _take_codes(desk: Desk, form: Form) -> str:
     (plan, sheet), mapping, name = _opened(desk), desk.mapping, form["of"]
     chosen = {key.removeprefix("code:"): own for key, own in form.items() if key.startswith("code:")}
     kept = {code: f"is:{planned}" for planned, own in codes_for(name, mapping).items() for code in own}
-    kept |= {code: "missing" for key, own in mapping.missing.items() if fold(key) == fold(name) for code in own}
+    kept |= dict.fromkeys(missing_for(name, mapping), "missing")
     codes: dict[str, list[str]] = {}
     for code, answer in (_without(kept, *chosen) | chosen).items():
         codes.setdefault(answer, []).append(code)

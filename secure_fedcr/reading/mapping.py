@@ -81,6 +81,11 @@ class SiteMapping(Table):
         return self
 
 
+def missing_for(name: str, mapping: SiteMapping) -> list[str]:
+    """The site's further codes for a missing value, in one of the plan's columns."""
+    return [code for key, own in mapping.missing.items() if fold(key) == fold(name) for code in own]
+
+
 def codes_for(name: str, mapping: SiteMapping) -> dict[str, tuple[str, ...]]:
     """In one of the plan's columns: the site's codes for each of the plan's."""
     return {fold(key): own for key, own in mapping.codes.items()}.get(fold(name), {})

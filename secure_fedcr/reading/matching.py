@@ -9,7 +9,7 @@ from secure_fedcr.reading.column import Column, code_of
 from secure_fedcr.reading.draft import count_codes
 from secure_fedcr.reading.draft_mapping import plan_codes
 from secure_fedcr.reading.layout import lay_out, own_codes
-from secure_fedcr.reading.mapping import SiteMapping, codes_for
+from secure_fedcr.reading.mapping import SiteMapping, codes_for, missing_for
 from secure_fedcr.reading.sheet import Sheet, text_of
 
 MOST_CODES = 100
@@ -70,7 +70,7 @@ def codes_in(sheet: Sheet, title: str, name: str, wanted: Wanted, mapping: SiteM
     """The commonest first. Only a word's beginning is guessed at, and never what a number stands for."""
     column, found = Column.of(sheet, title, frozenset(), []), []
     given = codes_for(name, mapping)
-    missing = {fold(code) for key, own in mapping.missing.items() if fold(key) == fold(name) for code in own}
+    missing = set(map(fold, missing_for(name, mapping)))
     meaning = {own: code for code in wanted.codes for own in own_codes(code, given)}
     values = {text_of(label): value for value, label in column.labels.items()}
     for text, rows in count_codes(column).most_common(MOST_CODES):

@@ -15,9 +15,13 @@ if TYPE_CHECKING:
 _Table = tuple[tuple[str, ...], Sequence[Iterable[object]]]  # the header, and the rows
 
 
+def _number(value: float) -> str:
+    return f"{value + 0:.10g}"
+
+
 def _cell(value: object) -> object:
     if isinstance(value, float):
-        return f"{value + 0:.10g}"
+        return _number(value)
     # A spreadsheet would run such text as a formula.
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
@@ -26,7 +30,7 @@ def _column(values: Sequence[Any]) -> Iterable[object]:
     """The curves of many variants have many rows, and few distinct names."""
     kinds = set(map(type, values))
     if kinds == {float}:
-        return [f"{value + 0:.10g}" for value in values]
+        return map(_number, values)
     return map({name: _cell(name) for name in set(values)}.get, values) if kinds == {str} else map(_cell, values)
 
 

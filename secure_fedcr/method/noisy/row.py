@@ -188,7 +188,8 @@ class Patients:
             return Addition(cell, np.array([residual, curvature]))
         return Addition(cell, design * (residual / fit.length), design * (np.sqrt(curvature) / fit.length))
 
-    def _baseline(self, plan: Plan, rows: Rows, held: bool) -> tuple[Floats, Floats]:
+    def described(self, plan: Plan, rows: Rows, held: bool) -> tuple[Floats, Floats]:
+        """For the baseline table and the balance."""
         key = held, *zip(map(id, rows.covariates), plan.covariates.values(), strict=True)
         if key not in self._made:
             self._made[key] = _baseline(plan, rows, held)
@@ -212,13 +213,11 @@ class Patients:
         if ("small sites", place) in blocks and fit:
             yield ("small sites", place), Addition(np.where((arm != NOWHERE) & self.models[fit].small, 0, NOWHERE))
         if ("plain", place) in blocks or ("weighted", place) in blocks:
-            plain, squares = self._baseline(question.plan, rows, held)
+            plain, squares = self.described(question.plan, rows, held)
             weighted, sign = plain * (weight / question.plan.weights.largest), 2.0 * rows.exposed - 1
-            gap_and_sum = np.empty((2, *weighted.shape))
-            np.multiply(weighted, sign * queries.GAP**0.5, out=gap_and_sum[0])
-            np.multiply(weighted, (1 - queries.GAP) ** 0.5, out=gap_and_sum[1])
+            gap_and_sum = np.vstack([weighted * (sign * queries.GAP**0.5), weighted * (1 - queries.GAP) ** 0.5])
             found = {"plain": Addition(arm, plain), "spread": Addition(arm, squares)}
-            found["weighted"] = Addition(group // 2, gap_and_sum.reshape(2 * len(plain), len(rows)))
+            found["weighted"] = Addition(group // 2, gap_and_sum)
             yield from (((kind, place), addition) for kind, addition in found.items() if (kind, place) in blocks)
 
     def to_list(self, place: int, blocks: Mapping[Key, object]) -> Iterator[tuple[Key, Addition]]:
